@@ -1,0 +1,44 @@
+"""Generalized Nash equilibria on JAX: fast in batches, and truthful when a solve fails."""
+
+from . import games, methods
+from ._game.actions import Switches
+from ._game.aggregative import AggregativeGame
+from ._game.constraints import Capacity, ConvexInequality, LinearEquality, LinearInequality
+from ._game.game import Game
+from ._game.mixed import MixedGame
+from ._game.nonsmooth import L1, MaxOf, Prox
+from ._game.regions import ConvexSet, Polyhedron
+from ._sets.ball import Ball
+from ._sets.box import Box
+from ._sets.budget import Budget
+from ._sets.simplex import Simplex
+from ._solve.batch import solve_batch
+from ._solve.solution import Solution
+from ._solve.solve import solve
+from ._solve.status import Status
+
+__all__ = [
+    "L1",
+    "AggregativeGame",
+    "Ball",
+    "Box",
+    "Budget",
+    "Capacity",
+    "ConvexInequality",
+    "ConvexSet",
+    "Game",
+    "LinearEquality",
+    "LinearInequality",
+    "MaxOf",
+    "MixedGame",
+    "Polyhedron",
+    "Prox",
+    "Simplex",
+    "Solution",
+    "Status",
+    "Switches",
+    "games",
+    "methods",
+    "solve",
+    "solve_batch",
+]

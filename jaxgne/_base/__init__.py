@@ -1,0 +1,1 @@
+"""Tools that know nothing of games: pytrees, input checks, tracing and control flow."""

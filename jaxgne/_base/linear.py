@@ -1,0 +1,71 @@
+"""Linear systems that are given as a function on flat vectors."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from .vectors import finite_or
+
+Operator = Callable[[Array], Array]
+
+MOST_DENSE = 1000  # unknowns; a larger system never becomes a matrix
+
+
+def as_matrix(operator: Operator, like: Array) -> Array:
+    """The operator's matrix, built a few columns at a time to bound the memory in between."""
+    size = len(like)
+
+    def column(index: Array) -> Array:
+        return operator((jnp.arange(size) == index).astype(like.dtype))
+
+    width = -(-size // -(-size // 128))
+    indices = jnp.arange(-(-size // width) * width).reshape(-1, width)
+    return lax.map(jax.vmap(column), indices).reshape(-1, size)[:size].T
+
+
+def gmres(operator: Operator, target: Array, tol: Array | float, depth: int, cycles: int) -> Array:
+    """Restarted GMRES, until the residual is ``tol`` times the target or stops falling."""
+    goal = tol * jnp.linalg.norm(target)
+
+    def cycle(carry: tuple) -> tuple:
+        solution, residual, _, count = carry
+        correction, left = _krylov_cycle(operator, residual, goal, depth)
+        size = jnp.linalg.norm(left)
+        going = (size > goal) & (size < 0.99 * jnp.linalg.norm(residual))
+        return solution + correction, left, going, count + 1
+
+    start = (jnp.zeros_like(target), target, goal > 0, 0)
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < cycles), cycle, start)[0]
+
+
+def _krylov_cycle(operator: Operator, target: Array, goal: Array, depth: int) -> tuple[Array, Array]:
+    """The best solution within ``depth`` products, and its residual."""
+    norm = jnp.linalg.norm(target)
+    basis = jnp.zeros((depth + 1, len(target)), target.dtype).at[0].set(target / norm)
+    # ``turn`` gathers the Givens rotations that make Arnoldi's matrix ``upper`` triangular.
+    turn, upper = jnp.eye(depth + 1, dtype=target.dtype), jnp.eye(depth, dtype=target.dtype)
+
+    def extend(carry: tuple) -> tuple:
+        k, basis, turn, upper, _ = carry
+        vector, column = operator(basis[k]), jnp.zeros(depth + 1, target.dtype)
+        for _ in range(2):  # a second pass restores the orthogonality that rounding takes
+            overlap = basis @ vector
+            vector, column = vector - overlap @ basis, column + overlap
+        length = jnp.linalg.norm(vector)
+        column = turn @ column
+        radius = jnp.hypot(column[k], length)
+        cos, sin = finite_or(column[k] / radius), finite_or(length / radius, 1)
+        pair = jnp.stack([cos * turn[k] + sin * turn[k + 1], cos * turn[k + 1] - sin * turn[k]])
+        turn = lax.dynamic_update_slice_in_dim(turn, pair, k, axis=0)
+        upper = upper.at[:, k].set(column[:-1].at[k].set(jnp.where(radius > 0, radius, 1)))
+        basis = basis.at[k + 1].set(finite_or(vector / length))
+        return k + 1, basis, turn, upper, (norm * jnp.abs(pair[1, 0]) > goal) & (length > 0)
+
+    start = (0, basis, turn, upper, jnp.asarray(True))
+    k, basis, turn, upper, _ = lax.while_loop(lambda c: c[4] & (c[0] < depth), extend, start)
+    rotated = norm * turn[:, 0]
+    weights = solve_triangular(upper, jnp.where(jnp.arange(depth) < k, rotated[:-1], 0))
+    return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis

@@ -1,0 +1,73 @@
+"""Frozen dataclasses that JAX can map over, with every number a leaf."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: it must be hashable, and a new value compiles again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Pytree:
+    """Subclasses are frozen dataclasses, registered with JAX.
+
+    JAX rebuilds pytrees from batched arrays, gradients and placeholders, which no input check
+    would accept. Rebuilding therefore bypasses ``__init__`` and ``__post_init__``.
+    """
+
+    def __init_subclass__(cls) -> None:
+        own_init = "__init__" in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        moving = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in moving]
+
+        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(node, name) for name in moving], tuple(getattr(node, n) for n in fixed)
+
+        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(node)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Any) -> Pytree:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + moving, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Assign fields. For constructors only."""
+        vars(self).update(values)
+
+    def _replace(self, **changes: Any) -> Self:
+        """Copy with some fields changed, without checking them."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={brief(v)}" for k, v in vars(self).items() if not k.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def brief(value: Any) -> str:
+    """Describe a value in a few characters: arrays by their shape, functions by their name."""
+    if isinstance(value, jax.core.Tracer) or getattr(value, "ndim", 0) > 0:
+        return f"{value.dtype}[{', '.join(map(str, value.shape))}]"
+    if hasattr(value, "item"):
+        return repr(value.item())
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of one structure by a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

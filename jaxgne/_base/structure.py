@@ -1,0 +1,109 @@
+"""What a traced function's operations reveal: whether it is affine, and how large its slopes are.
+
+Both analyses treat an operation that they do not know with caution, so that it costs speed only.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from .closure import Closure
+
+T = TypeVar("T")
+Value = TypeVar("Value")
+
+# Operations that only move or add up entries.
+_MOVES = frozenset(
+    {"add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "pad", "reduce_sum", "reshape", "rev"}
+    | {"scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "tile"}
+    | {"transpose", "unstack"}
+)
+_PRODUCTS = frozenset({"mul", "dot_general", "bcoo_dot_general", "conv_general_dilated"})
+_CONSTANT, _AFFINE, _NONLINEAR = range(3)
+
+
+def is_affine(function: Closure) -> bool:
+    """Whether the function is provably affine in its arguments."""
+    jaxpr = function.jaxpr
+    degrees = _run(
+        jaxpr, function.constants, [_AFFINE] * len(jaxpr.invars), lambda _: _CONSTANT, _degree
+    )
+    return all(degree <= _AFFINE for degree in degrees)
+
+
+def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:
+    name, highest = equation.primitive.name, max(degrees, default=_CONSTANT)
+    if highest == _CONSTANT:
+        degree = _CONSTANT
+    elif not all(jnp.issubdtype(out.aval.dtype, jnp.floating) for out in equation.outvars):  # type: ignore[attr-defined]
+        degree = _NONLINEAR
+    elif name in _MOVES or name in ("sub", "neg") or (name == "div" and degrees[1] == _CONSTANT):
+        degree = highest
+    elif name in _PRODUCTS:
+        degree = sum(degrees)
+    elif name == "integer_pow" and equation.params["y"] >= 0:
+        degree = highest * equation.params["y"]
+    else:
+        degree = _NONLINEAR
+    return [min(degree, _NONLINEAR)] * len(equation.outvars)
+
+
+def absolute(linear: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
+    """Turn the map v ↦ Mv into v ↦ |M|v, for v ≥ 0, without forming M.
+
+    The map runs with every coefficient made positive. Where its terms cancel, the result is an
+    upper bound.
+    """
+    function = Closure(linear, example)
+
+    def apply(vector: Any) -> T:
+        inputs = [(leaf, True) for leaf in jax.tree.leaves(vector)]
+        outputs = _run(function.jaxpr, function.constants, inputs, lambda c: (c, False), _unsigned)
+        return jax.tree.unflatten(function.result, [jnp.asarray(value) for value, _ in outputs])
+
+    return apply
+
+
+def _unsigned(equation: JaxprEqn, inputs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+    """Apply one operation without its signs. Each value comes with whether it depends on v."""
+    name, varies = equation.primitive.name, any(flag for _, flag in inputs)
+    values = [value for value, _ in inputs]
+    if varies and name in ("sub", "neg"):
+        return [(sum(values[1:], values[0]), True)]
+    scales = name in _PRODUCTS or name == "div"
+    if varies and scales:
+        values = [value if flag else jnp.abs(value) for value, flag in inputs]
+    primitive = equation.primitive
+    result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    results = result if primitive.multiple_results else [result]
+    if varies and not scales and name not in _MOVES:
+        results = [r if jnp.iscomplexobj(r) else jnp.abs(r) for r in results]
+    return [(value, varies) for value in results]
+
+
+def _run(
+    jaxpr: Jaxpr,
+    constants: Sequence[Any],
+    inputs: Sequence[Value],
+    lift: Callable[[Any], Value],
+    rule: Callable[[JaxprEqn, list[Value]], list[Value]],
+) -> list[Value]:
+    """Interpret a jaxpr with one rule for its operations. ``lift`` wraps the constants."""
+    known = dict(zip(jaxpr.constvars, map(lift, constants), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Value]:
+        return [lift(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = _run(inner.jaxpr, inner.consts, read(equation.invars), lift, rule)
+        else:
+            results = rule(equation, read(equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)

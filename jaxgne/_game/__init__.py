@@ -1,0 +1,1 @@
+"""Game types and shared constraints, each reduced to one `Formulation`."""

@@ -1,0 +1,148 @@
+"""Games of many agents who meet through a total."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
+from .._base.pytree import static
+from .._sets.base import Shape
+from .constraints import Constraint, as_constraints
+from .formulation import BaseGame, Block, Formulation, Parts
+from .nonsmooth import Nonsmooth
+from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
+
+
+class AggregativeGame(BaseGame):
+    """N agents who each minimise ``cost(x_i, total, agent, params)``, in time linear in N.
+
+    Args:
+        cost: Returns a scalar. ``total`` is the sum of all contributions, the agent's own included.
+        shape: ``(N, n)``, the shape of the profile and of ``sol.x``.
+        agents: A pytree with leading axis N. ``agent`` is row i of it.
+        params: Any pytree of numbers that all agents see.
+        local: One set, whose fields broadcast against ``(N, n)``, or ``(N,)`` for totals and radii.
+        shared: Constraints that bind the agents together. ``Capacity`` bounds the total.
+        contribution: ``contribution(x_i, agent)``, by default x_i.
+        wardrop: Whether agents take the total as given, rather than see their own effect on it.
+        nonsmooth: A nonsmooth cost that is added to each agent's.
+        weights: Rosen's weights r > 0. Agent i then faces the prices ``multipliers / r[i]``.
+
+    >>> def cost(x, total, agent, price):
+    ...     return x @ (total - price)
+    >>> gne.solve(gne.AggregativeGame(cost, (3, 1), params=8.0)).x.round(4).tolist()
+    [[2.0], [2.0], [2.0]]
+    """
+
+    cost: Callable[..., Array] = static()
+    shape: tuple[int, int] = static()
+    agents: Any
+    params: Any
+    local: Local
+    shared: tuple[Constraint, ...]
+    contribution: Callable[..., Array] = static()
+    wardrop: bool = static()
+    nonsmooth: Nonsmooth | None
+    weights: Any
+
+    def __init__(
+        self,
+        cost: Callable[..., Array],
+        shape: tuple[int, int],
+        agents: Any = None,
+        params: Any = None,
+        local: Local = None,
+        shared: Sequence[Constraint] = (),
+        *,
+        contribution: Callable[..., Array] | None = None,
+        wardrop: bool = False,
+        nonsmooth: Nonsmooth | None = None,
+        weights: Any = None,
+    ) -> None:
+        shape = as_table_shape(shape)
+        contribution = contribution or _whole_decision
+        check_data("params", params)
+        own, agent = blank(shape[1:]), one_agent(agents, shape[0])
+        total = result_shape("contribution(x_i, agent)", contribution, own, agent)
+        check_scalar("cost(x_i, total, agent, params)", cost, own, blank(total), agent, params)
+        check_local("local", local, shape, (agent, params))
+        check_nonsmooth("nonsmooth", nonsmooth, shape, (agent, params))
+        self._set(cost=cost, shape=shape, agents=agents, params=params, local=local)
+        self._set(contribution=contribution, wardrop=bool(wardrop), nonsmooth=nonsmooth)
+        self._set(shared=as_constraints(shared, shape, total, params))
+        self._set(weights=as_weights(weights, shape[0]))
+
+    def __repr__(self) -> str:
+        return (
+            f"AggregativeGame({self.shape[0]} agents, {self.shape[1]} variables each, "
+            f"{len(self.shared)} shared constraints, {'Wardrop' if self.wardrop else 'Nash'})"
+        )
+
+    def _profile_shape(self) -> Shape:
+        return self.shape
+
+    def _rows(self, x: Array) -> Array:
+        return x
+
+    def _bind(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        each = jax.vmap(lambda *arguments: function(*arguments, self.params))
+        return lambda *arguments: each(*arguments, self.agents)
+
+    def _contributions(self, x: Array) -> Array:
+        return jax.vmap(self.contribution)(x, self.agents)
+
+    def _total(self, x: Array) -> Array:
+        return self._contributions(x).sum(axis=0)
+
+    def _own_gradient(self, own: Array, total: Array, agent: Any) -> Array:
+        def cost(own: Array, total: Array) -> Array:
+            return jnp.asarray(self.cost(own, total, agent, self.params), own.dtype)
+
+        if self.wardrop:
+            return jax.grad(cost)(own, total)
+        direct, through_total = jax.grad(cost, (0, 1))(own, total)
+        _, pull_back = jax.vjp(lambda own: self.contribution(own, agent), own)
+        return direct + pull_back(through_total)[0]
+
+    def _pseudogradient(self, x: Array) -> Array:
+        return jax.vmap(self._own_gradient, (0, None, 0))(x, self._total(x), self.agents)
+
+    def _formulate(self, dtype: Any) -> Formulation:
+        weights, zero = full_weights(self.weights, self.shape[0], dtype), jnp.zeros(self.shape, dtype)
+        local, private = local_parts(self.local, self.nonsmooth, zero, weights, self._bind)
+        shared = [constraint._term(self._total, self.params) for constraint in self.shared]
+
+        def gradient(parts: Parts) -> Parts:
+            slopes = self._pseudogradient(parts[0])
+            return (slopes if self.weights is None else weights[:, None] * slopes,)
+
+        terms = [term.after(itemgetter(0)) for term in shared + private]
+        block = Block("x", local, self.shape)
+        return Formulation([block], gradient, terms, itemgetter(0), lambda x: (x,))
+
+
+def _whole_decision(own: Array, agent: Any) -> Array:
+    return own
+
+
+def as_table_shape(shape: Any) -> tuple[int, int]:
+    if not hasattr(shape, "__len__") or len(shape) != 2:
+        raise ValueError(f"shape must be (number of agents, entries per agent), not {shape!r}.")
+    return as_count("shape[0]", shape[0]), as_count("shape[1]", shape[1])
+
+
+def one_agent(agents: Any, n_agents: int) -> Any:
+    """Check that ``agents`` has a row per agent, and return a stand-in for one row."""
+    check_data("agents", agents)
+    for path, leaf in jax.tree.leaves_with_path(agents):
+        if np.shape(leaf)[:1] != (n_agents,):
+            raise ValueError(
+                f"agents{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs a "
+                f"leading axis of {n_agents} agents. Put what they have in common in params."
+            )
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), agents)

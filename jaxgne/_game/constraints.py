@@ -1,0 +1,151 @@
+"""Constraints that the players share."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_real, blank, check_fits, require, result_shape
+from .._base.pytree import Pytree, static
+from .._sets.base import Shape
+from .._sets.box import as_bounds
+from .._sets.duals import Range
+from .formulation import Term
+
+
+class Constraint(Pytree):
+    """A shared constraint. It gets one array in ``sol.multipliers``."""
+
+    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+        """Check the constraint against the shapes of the profile and of the total."""
+        raise NotImplementedError
+
+    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+        raise NotImplementedError
+
+
+class LinearInequality(Constraint):
+    """The constraint ``A @ x <= b``, on the flattened profile. An infinite b is no limit.
+
+    >>> gne.LinearInequality([[1.0, 1.0]], [1.0])
+    LinearInequality(A=float64[1, 2], b=float64[1])
+    """
+
+    A: Any
+    b: Any
+
+    def __init__(self, A: Any, b: Any) -> None:
+        A, b = as_rows("LinearInequality", "A", A, "b", b)
+        self._set(A=A, b=b)
+
+    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+        _check_columns(f"{name}'s A", self.A, shape)
+
+    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+        return Term("multipliers", lambda x: _apply(self.A, x), Range(-math.inf, self.b))
+
+
+class LinearEquality(Constraint):
+    """The constraint ``E @ x == h``, on the flattened profile. Rows may be redundant."""
+
+    E: Any
+    h: Any
+
+    def __init__(self, E: Any, h: Any) -> None:
+        E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
+        self._set(E=E, h=h)
+
+    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+        _check_columns(f"{name}'s E", self.E, shape)
+
+    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+        return Term("multipliers", lambda x: _apply(self.E, x), Range(self.h, self.h))
+
+
+class ConvexInequality(Constraint):
+    """The constraint ``g(x, params) <= 0``, where each entry of g is smooth and convex in x."""
+
+    g: Callable[..., Array] = static()
+
+    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+        result_shape(f"{name}'s g(x, params)", self.g, blank(shape), params)
+
+    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+        return Term(
+            "multipliers", lambda x: jnp.atleast_1d(self.g(x, params)), Range(-math.inf, 0.0)
+        )
+
+
+class Capacity(Constraint):
+    """Bounds on the total of all players' contributions: ``lower <= total <= limit``.
+
+    ``equal`` fixes the total. The multiplier is positive where ``limit`` binds, and negative
+    where ``lower`` does.
+    """
+
+    limit: Any
+    lower: Any
+
+    def __init__(self, limit: Any = None, *, lower: Any = None, equal: Any = None) -> None:
+        if (equal is None) == (limit is None and lower is None):
+            raise ValueError("Give Capacity a limit, a lower bound or both, or else only equal.")
+        if equal is not None:
+            limit = lower = as_real("Capacity's equal", equal)
+        lower, limit = as_bounds("Capacity", "lower", lower, "limit", limit)
+        self._set(limit=limit, lower=lower)
+
+    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+        if total is None:
+            raise ValueError(f"{name} bounds the players' total, so they must have equal sizes.")
+        check_fits(f"{name}'s limit", self.limit, total or (1,))
+        check_fits(f"{name}'s lower", self.lower, total or (1,))
+
+    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+        return Term(
+            "multipliers", lambda x: jnp.atleast_1d(total(x)), Range(self.lower, self.limit)
+        )
+
+
+def as_constraints(
+    shared: Sequence[Constraint] | Constraint | None, shape: Shape, total: Shape | None, params: Any
+) -> tuple[Constraint, ...]:
+    """Check a game's ``shared`` argument."""
+    if not isinstance(shared, list | tuple):
+        shared = () if shared is None else (shared,)  # type: ignore[assignment]
+    assert isinstance(shared, list | tuple)
+    for index, constraint in enumerate(shared):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"shared[{index}] must be a LinearInequality, LinearEquality, ConvexInequality "
+                f"or Capacity, not {type(constraint).__name__}."
+            )
+        constraint._check(f"shared[{index}]", shape, total, params)
+    return tuple(shared)
+
+
+def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) -> tuple[Any, Any]:
+    """Check the rows of a linear constraint. A vector is one row."""
+    matrix = as_real(f"{owner}'s {matrix_name}", matrix)
+    bound = as_real(f"{owner}'s {name}", bound, infinite=True)
+    require(lambda b: b > -np.inf, f"{owner}'s {name} cannot be -inf", bound)
+    if np.ndim(matrix) == 0:
+        raise ValueError(f"{owner}'s {matrix_name} must be a matrix, with a row per constraint.")
+    matrix = matrix[None] if matrix.ndim == 1 else matrix
+    if owner != "Polyhedron":
+        check_fits(f"{owner}'s {name}", bound, matrix.shape[:1])
+    return matrix, bound
+
+
+def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
+    if matrix.shape[1:] not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but needs one column for each of the game's "
+            f"{math.prod(shape)} variables."
+        )
+
+
+def _apply(matrix: Array, x: Array) -> Array:
+    return matrix.reshape(len(matrix), x.size) @ x.ravel()

@@ -1,0 +1,221 @@
+"""Games with a cost function for each player."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
+from .._base.pytree import static
+from .._sets.base import LocalSet, Shape
+from .._sets.box import Box
+from .._sets.penalties import ShrunkBox
+from .constraints import Constraint, as_constraints
+from .formulation import BaseGame, Block, Formulation, Parts, Term
+from .nonsmooth import L1, Nonsmooth
+from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
+
+Function = Callable[[Array, Any], Array]
+
+
+class Game(BaseGame):
+    """A game in which player i minimises ``costs[i](x, params)`` over its own slice of x.
+
+    Args:
+        costs: One function per player, of the whole flat profile x. Each returns a scalar.
+        sizes: The number of variables of each player.
+        params: Any pytree of numbers. New values compile nothing.
+        local: One ``Box`` for the profile, one other set for every player, or a list with a set
+            or ``None`` per player.
+        shared: Constraints that bind the players together.
+        nonsmooth: One ``L1`` for the profile, one other cost for every player, or a list.
+        weights: Rosen's weights r > 0. Player i then faces the prices ``multipliers / r[i]``.
+
+    >>> costs = [lambda x, _: (x[0] - 1) ** 2, lambda x, _: (x[1] - 0.5) ** 2]
+    >>> game = gne.Game(costs, [1, 1], shared=[gne.LinearInequality([[1, 1]], [1])])
+    >>> gne.solve(game).x.round(4).tolist()
+    [0.75, 0.25]
+    """
+
+    costs: tuple[Function, ...] | None = static()
+    sizes: tuple[int, ...] = static()
+    params: Any
+    local: Any
+    shared: tuple[Constraint, ...]
+    nonsmooth: Any
+    weights: Any
+    _given_gradient: Function | None = static()
+
+    def __init__(
+        self,
+        costs: Sequence[Function],
+        sizes: Sequence[int],
+        params: Any = None,
+        local: Local | Sequence[Local] = None,
+        shared: Sequence[Constraint] = (),
+        *,
+        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | None = None,
+        weights: Any = None,
+    ) -> None:
+        if callable(costs):
+            raise TypeError("costs must be a list with one function per player.")
+        self._set(costs=tuple(costs), _given_gradient=None)
+        self._describe(sizes, params, local, shared, nonsmooth, weights)
+        if len(self.costs or ()) != len(self.sizes):
+            raise ValueError(f"There are {len(costs)} costs, but sizes has {len(sizes)} players.")
+        for index, cost in enumerate(self.costs or ()):
+            check_scalar(f"costs[{index}](x, params)", cost, blank(self._profile_shape()), params)
+
+    @classmethod
+    def from_pseudogradient(
+        cls,
+        F: Function,
+        sizes: Sequence[int],
+        params: Any = None,
+        local: Local | Sequence[Local] = None,
+        shared: Sequence[Constraint] = (),
+        *,
+        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | None = None,
+        weights: Any = None,
+    ) -> "Game":
+        """The variational inequality of ``F(x, params)``, which returns an array shaped like x."""
+        game = object.__new__(cls)
+        game._set(costs=None, _given_gradient=F)
+        game._describe(sizes, params, local, shared, nonsmooth, weights)
+        shape = game._profile_shape()
+        if (found := result_shape("F(x, params)", F, blank(shape), params)) != shape:
+            raise ValueError(f"F must return shape {shape}, like x, but returned {found}.")
+        return game
+
+    def _describe(
+        self, sizes: Any, params: Any, local: Any, shared: Any, nonsmooth: Any, weights: Any
+    ) -> None:
+        if not hasattr(sizes, "__len__") or len(sizes) == 0:
+            raise ValueError("sizes must list the number of variables of at least one player.")
+        sizes = tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes))
+        check_data("params", params)
+        total = sizes[:1] if len(set(sizes)) == 1 else None
+        self._set(
+            sizes=sizes,
+            params=params,
+            local=_checked("local", local, Box, check_local, sizes, params),
+            shared=as_constraints(shared, (sum(sizes),), total, params),
+            nonsmooth=_checked("nonsmooth", nonsmooth, L1, check_nonsmooth, sizes, params),
+            weights=as_weights(weights, len(sizes)),
+        )
+
+    def __repr__(self) -> str:
+        players, size = len(self.sizes), sum(self.sizes)
+        return f"Game({players} players, {size} variables, {len(self.shared)} shared constraints)"
+
+    def _profile_shape(self) -> Shape:
+        return (sum(self.sizes),)
+
+    def _slices(self) -> list[slice]:
+        ends = itertools.accumulate(self.sizes)
+        return [slice(end - size, end) for size, end in zip(self.sizes, ends, strict=True)]
+
+    def _bind(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda *arguments: jnp.asarray(function(*arguments, self.params))
+
+    def _total(self, x: Array) -> Array:
+        return x.reshape(len(self.sizes), -1).sum(axis=0)
+
+    def _rows(self, x: Array) -> Array:
+        """Each player's decisions as one row, padded with zeros."""
+        if len(set(self.sizes)) == 1:
+            return x.reshape(len(self.sizes), -1)
+        pairs = zip(self._slices(), self.sizes, strict=True)
+        return jnp.stack([jnp.pad(x[own], (0, max(self.sizes) - size)) for own, size in pairs])
+
+    def _pseudogradient(self, x: Array) -> Array:
+        if self._given_gradient is not None:
+            return jnp.asarray(self._given_gradient(x, self.params))
+        pairs = zip(self.costs or (), self._slices(), strict=True)
+        return jnp.concatenate([self._cost_gradient(cost, x)[own] for cost, own in pairs])
+
+    def _cost_gradient(self, cost: Function, x: Array) -> Array:
+        return jax.grad(lambda x: jnp.asarray(cost(x, self.params), x.dtype))(x)
+
+    def _each_player(self, value: Any, whole: type) -> list[Any]:
+        """One set or nonsmooth cost per player. One of the type ``whole`` spans the profile."""
+        if isinstance(value, tuple):
+            return list(value)
+        if not isinstance(value, whole):
+            return [value] * len(self.sizes)
+        full = jax.tree.map(lambda field: jnp.broadcast_to(field, self._profile_shape()), value)
+        return [jax.tree.map(itemgetter(own), full) for own in self._slices()]
+
+    def _local_parts(self, weights: Array) -> tuple[list[Block], list[Term]]:
+        if isinstance(self.local, Box | None) and self.nonsmooth is None:
+            shape = self._profile_shape()
+            return [Block("x", (self.local or Box())._filled(shape), shape)], []
+        sets, costs = self._each_player(self.local, Box), self._each_player(self.nonsmooth, L1)
+        blocks, terms = [], []
+        for index, own in enumerate(self._slices()):
+            zero = jnp.zeros(self.sizes[index], weights.dtype)
+            local, more = local_parts(sets[index], costs[index], zero, weights[index], self._bind)
+            blocks.append(Block("x", local, zero.shape))
+            terms += [term.after(itemgetter(own)) for term in more]
+        return [_merge(list(run)) for _, run in itertools.groupby(blocks, _merge_key)], terms
+
+    def _formulate(self, dtype: Any) -> Formulation:
+        weights = full_weights(self.weights, len(self.sizes), dtype)
+        blocks, private = self._local_parts(weights)
+        ends = list(itertools.accumulate(math.prod(block.shape) for block in blocks))
+
+        def join(parts: Parts) -> Array:
+            return jnp.concatenate([part.ravel() for part in parts])
+
+        def split(x: Array) -> Parts:
+            pairs = zip(jnp.split(x, ends[:-1]), blocks, strict=True)
+            return tuple(part.reshape(block.shape) for part, block in pairs)
+
+        def gradient(parts: Parts) -> Parts:
+            slopes = self._pseudogradient(join(parts))
+            if self.weights is not None:
+                slopes *= weights[[i for i, n in enumerate(self.sizes) for _ in range(n)],]
+            return split(slopes)
+
+        shared = [constraint._term(self._total, self.params) for constraint in self.shared]
+        return Formulation(blocks, gradient, [t.after(join) for t in shared + private], join, split)
+
+
+def _checked(
+    name: str, value: Any, whole: type, check: Callable[..., None], sizes: Shape, params: Any
+) -> Any:
+    """Check an argument that is given for the profile, for every player, or player by player."""
+    if isinstance(value, list | tuple):
+        if len(value) != len(sizes):
+            raise ValueError(f"{name} has {len(value)} entries, for {len(sizes)} players.")
+        for index, (entry, size) in enumerate(zip(value, sizes, strict=True)):
+            check(f"{name}[{index}]", entry, (size,), (params,))
+        return tuple(value)
+    for size in [sum(sizes)] if isinstance(value, whole) else set(sizes):
+        check(name, value, (size,), (params,))
+    return value
+
+
+def _is_separable(local: LocalSet) -> bool:
+    return isinstance(local, Box | ShrunkBox)
+
+
+def _merge_key(block: Block) -> Any:
+    return jax.tree.structure(block.set), None if _is_separable(block.set) else block.shape
+
+
+def _merge(blocks: list[Block]) -> Block:
+    """Join neighbouring players with sets of one kind, so that one projection serves them all."""
+    if len(blocks) == 1:
+        return blocks[0]
+    sets = [block.set for block in blocks]
+    if _is_separable(sets[0]):
+        size = sum(block.shape[0] for block in blocks)
+        return Block("x", jax.tree.map(lambda *fields: jnp.concatenate(fields), *sets), (size,))
+    stacked = jax.tree.map(lambda *fields: jnp.stack(fields), *sets)
+    return Block("x", stacked, (len(blocks), *blocks[0].shape))

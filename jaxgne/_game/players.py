@@ -1,0 +1,62 @@
+"""What belongs to a player alone: a local set, a nonsmooth cost and a weight."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.checks import as_real, check_fits, require
+from .._sets.base import LocalSet, Shape
+from .._sets.box import Box
+from .formulation import Term
+from .nonsmooth import Nonsmooth
+from .regions import Bind, Region
+
+Local = LocalSet | Region | None
+
+
+def check_local(name: str, local: Any, shape: Shape, context: tuple[Any, ...]) -> None:
+    """Check a local set. ``context`` is what user functions take after the decisions."""
+    if isinstance(local, Region):
+        local._check(name, shape, context)
+        local = local.within
+    if isinstance(local, LocalSet):
+        local._check(name, shape)
+    elif local is not None:
+        raise TypeError(
+            f"{name} must be a Box, Simplex, Ball, Budget, Polyhedron, ConvexSet or None, "
+            f"not {type(local).__name__}."
+        )
+
+
+def check_nonsmooth(name: str, cost: Any, shape: Shape, context: tuple[Any, ...]) -> None:
+    if isinstance(cost, Nonsmooth):
+        cost._check(name, shape, context)
+    elif cost is not None:
+        raise TypeError(f"{name} must be an L1, MaxOf, Prox or None, not {type(cost).__name__}.")
+
+
+def as_weights(weights: Any, n_players: int) -> Any:
+    if weights is None:
+        return None
+    weights = as_real("weights", weights)
+    check_fits("weights", weights, (n_players,))
+    require(lambda w: w > 0, "weights must be positive", weights)
+    return weights
+
+
+def full_weights(weights: Any, n_players: int, dtype: Any) -> Array:
+    return jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, dtype), (n_players,))
+
+
+def local_parts(
+    local: Local, cost: Nonsmooth | None, zero: Array, weight: Array, bind: Bind
+) -> tuple[LocalSet, list[Term]]:
+    """Split a player's set and nonsmooth cost into a resolvent and terms with multipliers."""
+    terms: list[Term] = []
+    if isinstance(local, Region):
+        local, terms = local.within, local._terms(bind)
+    if cost is not None:
+        local, more = cost._attach(local, zero, weight, bind)
+        terms += more
+    return (local or Box())._filled(zero.shape), terms

@@ -1,0 +1,1 @@
+"""A game as a monotone inclusion: its operator, its natural units and its residual."""

@@ -1,0 +1,118 @@
+"""The monotone inclusion 0 ∈ N(ω) + B(ω), which every method solves."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.closure import Closure
+from .._base.pytree import Pytree, static
+from .._base.structure import is_affine
+from .._base.vectors import Point, Vector, finite_or
+from .._game.formulation import Formulation
+from .._sets.base import LocalSet, Resolvent
+from .._sets.duals import Dual
+
+
+class Inclusion(Pytree):
+    """For ω = (x, λ), B(ω) = (F(x) + ∇c(x)ᵀλ, −c(x)). N holds the sets and the bounds on c."""
+
+    gradient: Closure  # F, from Vector to Vector
+    constraints: Closure  # c, from Vector to Vector
+    sets: tuple[LocalSet, ...]
+    duals: tuple[Dual, ...]
+    shapes: Point = static()
+    kinds: tuple[str, ...] = static()  # of the primal blocks, then the dual ones
+    affine_gradient: bool = static()
+    affine_constraints: bool = static()
+
+    @classmethod
+    def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
+        blocks, terms = formulation.blocks, formulation.terms
+
+        def vector(parts: Any) -> Vector:
+            return Vector(tuple(jnp.asarray(part, dtype) for part in parts))
+
+        x = Vector(tuple(jax.ShapeDtypeStruct(block.shape, dtype) for block in blocks))  # type: ignore[misc]
+        gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
+        constraints = Closure(lambda x: vector(term.function(x.parts) for term in terms), x)
+        return cls(
+            gradient,
+            constraints,
+            tuple(block.set for block in blocks),
+            tuple(term.dual for term in terms),
+            Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x)),
+            (*(block.kind for block in blocks), *(term.kind for term in terms)),
+            is_affine(gradient),
+            is_affine(constraints),
+        )
+
+    @property
+    def affine(self) -> bool:
+        return self.affine_gradient and self.affine_constraints
+
+    def zero(self) -> Point:
+        return self.shapes.map(lambda part: jnp.zeros(part.shape, part.dtype))
+
+    def prices(self, point: Point) -> tuple[Vector, Vector]:
+        """Return ∇c(x)ᵀλ, and c(x)."""
+        values, pull_back = jax.vjp(self.constraints, point.primal)
+        return pull_back(point.dual)[0], values
+
+    def forward(self, point: Point) -> Point:
+        """B(ω)."""
+        prices, values = self.prices(point)
+        return Point(self.gradient(point.primal) + prices, -values)
+
+    def backward(self, point: Point, steps: Point) -> Point:
+        """The resolvent (Id + ΓN)⁻¹ for the diagonal steps Γ."""
+        return Point(
+            self.project(point.primal, steps.primal), self.project_dual(point.dual, steps.dual)
+        )
+
+    def project(self, x: Vector, steps: Vector) -> Vector:
+        return each(self.sets, lambda block, *rest: block._resolve(*rest), x, steps)
+
+    def project_dual(self, multipliers: Vector, steps: Vector) -> Vector:
+        return each(self.duals, lambda block, *rest: block._resolve(*rest), multipliers, steps)
+
+    def tie(self, steps: Point) -> Point:
+        """Lower the steps where a set needs one step for all of a player's variables."""
+        return self.each_block(lambda block, part: block._tie(part), steps)
+
+    def each_block(self, function: Callable[..., Any], *points: Point) -> Point:
+        """Apply ``function(resolvent, *arrays)`` to every block, primal and dual."""
+        return Point(
+            each(self.sets, function, *(point.primal for point in points)),
+            each(self.duals, function, *(point.dual for point in points)),
+        )
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The corners of a box around the local sets."""
+        zero = self.zero().primal
+        lower = each(self.sets, lambda block, zero: zero + block._bounds()[0], zero)
+        return lower, each(self.sets, lambda block, zero: zero + block._bounds()[1], zero)
+
+    def interior(self) -> Vector:
+        """A point of the local sets that keeps away from their bounds."""
+
+        def inside(lower: Array, upper: Array) -> Array:
+            one_sided = finite_or(lower + jnp.abs(lower) + 1, upper - jnp.abs(upper) - 1)
+            return finite_or((lower + upper) / 2, finite_or(one_sided, 1))
+
+        lower, upper = self.bounds()
+        return self.project(lower.map(inside, upper), lower.full(1))
+
+    def nudged(self, point: Point) -> Point:
+        """The point, moved off the bounds by a rounding error: slopes may be infinite on them."""
+        if self.affine:
+            return point
+        move = (self.interior() - point.primal) * point.eps**2
+        return Point(point.primal + move, point.dual)
+
+
+def each(blocks: Sequence[Resolvent], function: Callable[..., Any], *vectors: Vector) -> Vector:
+    """Apply ``function(resolvent, *arrays)`` to the matching parts of some vectors."""
+    return Vector(tuple(map(function, blocks, *(vector.parts for vector in vectors))))

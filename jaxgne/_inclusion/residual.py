@@ -1,0 +1,56 @@
+"""The one measure of success: a KKT residual, relative to the size of each of its entries."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.pytree import Pytree
+from .._base.vectors import Point, Vector
+from .inclusion import Inclusion, each
+from .scaling import Scaling
+
+FLOOR = 1e-3  # the least size of an entry, as a share of the largest
+ROUNDING = 100  # rounding errors that the largest entry may leave in any other
+
+
+class Evaluation(Pytree):
+    """A point, the operator there, and the residual: infinite if any number is not finite."""
+
+    point: Point
+    gradient: Vector  # F(x)
+    push: Point  # B(ω)
+    residual: Array
+
+
+def evaluate(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -> Evaluation:
+    """Compute max |ω − J(ω − (length / force)·Bω)| / length, over all entries.
+
+    For a bounded variable this is the smaller of its relative distance from the bound and its
+    relative gradient. For a constraint it is the relative violation, or else the smaller of the
+    relative slack and the relative multiplier. docs/solving.md gives the sizes.
+    """
+    gradient = inclusion.gradient(point.primal)
+    prices, values = inclusion.prices(point)
+    push = Point(gradient + prices, -values)
+    length, steps = yardsticks(inclusion, scaling, point, gradient, values, tol)
+    error = (point - inclusion.backward(point - steps * push, steps)) / length
+    # An infinite push can vanish in the projection, so add 0·push, which is then NaN.
+    return Evaluation(point, gradient, push, (error + 0 * push).peak())
+
+
+def yardsticks(
+    inclusion: Inclusion, scaling: Scaling, point: Point, gradient: Vector, values: Vector, tol: Array
+) -> tuple[Point, Point]:
+    """The length of each entry of ω, and the step that turns its force into that length."""
+    noise = jnp.minimum(ROUNDING * point.eps / jnp.where(tol > 0, tol, point.eps**0.5), 1)
+    floor = jnp.maximum(FLOOR, noise)
+    size = jnp.maximum(scaling.size, jnp.finfo(point.dtype).tiny ** 0.25)
+    extent = jnp.minimum((point.primal / scaling.scale).peak(), size)
+    extent = jnp.maximum(floor * extent, noise * size)
+
+    length = abs(point).maximum(Point(scaling.scale * extent, scaling.price * (floor * size)))
+    violation = each(inclusion.duals, lambda dual, c: dual._violation(c), values)
+    force = Point(
+        abs(gradient).maximum(scaling.force).maximum(floor * size / scaling.scale),
+        abs(values - scaling.offset).maximum(violation).maximum(scaling.reach * extent),
+    )
+    return length, inclusion.tie(length / force)

@@ -1,0 +1,43 @@
+"""Preconditioned forward-reflected-backward splitting."""
+
+from .._base.vectors import Point, Vector, positive_or
+from .._inclusion.constants import lipschitz
+from .._inclusion.inclusion import Inclusion
+from .._inclusion.scaling import Scaling
+from .._inclusion.tuning import Tuning
+from .base import Method, State
+
+
+class PreconditionedFoRB(Method):
+    """FoRB that updates the multipliers after the decisions, for any monotone game.
+
+        x⁺ = J(x − α(2Fx − Fx⁻ + Aᵀλ))
+        λ⁺ = [λ + β(A(2x⁺ − x) − b)]₊,    1/α > 2ℓ_F + β‖A‖²
+
+    Only F limits the steps by its Lipschitz constant, so they are longer than FoRB's.
+    Belgioioso and Grammatico (2023), Algorithm 5.
+    """
+
+    def _init(self, inclusion: Inclusion, point: Point) -> State:
+        return State(point, inclusion.gradient(point.primal))
+
+    def _step(self, inclusion: Inclusion, state: State, steps: Point) -> State:
+        gradient = inclusion.gradient(state.point.primal)
+        return State(primal_dual(inclusion, state.point, 2 * gradient - state.memory, steps), gradient)
+
+    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+        return inclusion.tie(tuning.steps(scaling, caution=2.05))
+
+    def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
+        stiffness = lipschitz(inclusion.gradient, point.primal)
+        coupling = lipschitz(inclusion.constraints, point.primal)
+        primal, dual = 0.98 / (2 * stiffness + coupling), 0.98 / coupling
+        return Point(point.primal.full(positive_or(primal, 1)), point.dual.full(positive_or(dual, 1)))
+
+
+def primal_dual(inclusion: Inclusion, point: Point, gradient: Vector, steps: Point) -> Point:
+    """Move x along a gradient, and then λ along the constraints at the extrapolated x."""
+    prices, values = inclusion.prices(point)
+    x = inclusion.project(point.primal - steps.primal * (gradient + prices), steps.primal)
+    ahead = 2 * inclusion.constraints(x) - values
+    return Point(x, inclusion.project_dual(point.dual + steps.dual * ahead, steps.dual))

@@ -1,0 +1,1 @@
+"""Convex sets and convex terms, each known by its resolvent."""

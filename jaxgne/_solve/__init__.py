@@ -1,0 +1,1 @@
+"""The loop, its statuses and solutions, derivatives, and batches."""

@@ -1,0 +1,198 @@
+"""Solving many games of one shape.
+
+On a CPU a plain ``vmap`` leaves the cache, and every game waits for the slowest. So games are
+solved in small blocks, blocks are grouped into chunks of one fixed size, and threads share out
+the chunks. The compiled program sees only a chunk, and so serves every batch size.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.checks import is_traced
+from .._base.dtypes import common_dtype, with_dtype
+from .._game.formulation import BaseGame
+from .._inclusion.inclusion import Inclusion
+from .._methods.base import Method
+from .request import DEFAULT_MAX_ITER, Options, as_request
+from .solution import Solution
+from .solve import solve_one, trimmed
+from .start import Start
+
+BLOCK_UNKNOWNS = 2500  # a block's dozen working arrays then fit a core's cache
+BLOCK_BYTES = 2**19  # of game data, likewise
+MOST_IN_BLOCK = 64
+BLOCKS_IN_CHUNK = 16
+
+Problem = tuple[BaseGame, Start | None]
+
+
+def solve_batch(
+    games: BaseGame | Sequence[BaseGame],
+    method: Method | None = None,
+    *,
+    tol: Any = None,
+    max_iter: Any = DEFAULT_MAX_ITER,
+    init: Any = None,
+    history: bool | Callable[..., Any] = False,
+) -> Solution:
+    """Solve many games on all cores. Each gets its own status, and one failure harms no other.
+
+    Args:
+        games: One game whose every array has a leading axis of games, as ``jax.vmap`` builds it,
+            or a list of games of one structure.
+        init: One start for all games, or one for each.
+
+    The other options are those of ``solve``.
+    """
+    games = _stacked(games) if isinstance(games, list | tuple) else games
+    game, start, options = as_request(games, method, tol, max_iter, init, history)
+    count = _count_games(game)
+    problem = (game, start and _one_start_each(start, game, count))
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), game)
+    block, closes_over_tracers = _plan(one, options.dtype)
+    if jax.default_backend() != "cpu":
+        block = max(count, 1)
+    elif count and not closes_over_tracers and not is_traced(problem, options):
+        return trimmed(_solve_in_threads(problem, options, count, block))
+    return trimmed(_solve_traced(problem, options, block))
+
+
+def _stacked(games: Sequence[BaseGame]) -> Any:
+    if not games:
+        raise ValueError("The list of games is empty.")
+    layouts = [(jax.tree.structure(g), [np.shape(v) for v in jax.tree.leaves(g)]) for g in games]
+    for index, layout in enumerate(layouts):
+        if layout != layouts[0]:
+            raise ValueError(
+                f"games[{index}] and games[0] differ in their shapes or functions. The games of a "
+                "batch must share the same function objects, and differ only in numbers."
+            )
+    games = with_dtype(games, common_dtype(games))
+    stack: Any = jnp.stack if is_traced(games) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *games)
+
+
+def _count_games(games: BaseGame) -> int:
+    advice = "Build the batch with jax.vmap, pass a list of games, or use solve for one game."
+    leaves = jax.tree.leaves_with_path(games)
+    if not leaves:
+        raise ValueError(f"The game holds no arrays, so it is not a batch. {advice}")
+    for path, leaf in leaves:
+        if leaf.ndim == 0 or len(leaf) != len(leaves[0][1]):
+            raise ValueError(
+                f"games{jax.tree_util.keystr(path)} has shape {leaf.shape}, but every array of a "
+                f"batch needs the same leading axis of games. {advice}"
+            )
+    return len(leaves[0][1])
+
+
+def _one_start_each(start: Start, games: BaseGame, count: int) -> Start:
+    shape = games._profile_shape()
+    if start.x.shape == (count, *shape):
+        return start
+    if start.x.shape not in (shape, ()):
+        raise ValueError(f"init has shape {start.x.shape}, but needs {shape} or {(count, *shape)}.")
+    spread: Any = jnp.broadcast_to if is_traced(start) else np.broadcast_to
+    return jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _operator(game: BaseGame, dtype: np.dtype) -> Any:
+    inclusion = Inclusion.of(game._formulate(dtype), dtype)
+    return inclusion.backward(inclusion.forward(inclusion.zero()), inclusion.zero())
+
+
+def _plan(game: BaseGame, dtype: np.dtype) -> tuple[int, bool]:
+    """The games in a block, and whether the game's functions read a traced value."""
+    traced, point = jax.make_jaxpr(lambda g: _operator(g, dtype), return_shape=True)(game)
+    data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(game))
+    fits = min(BLOCK_UNKNOWNS // point.size, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
+    return 1 << max(fits, 1).bit_length() - 1, is_traced(traced.consts)
+
+
+def _solve_block(problems: Problem, options: Options) -> Solution:
+    if len(jax.tree.leaves(problems)[0]) > 1:
+        return jax.vmap(solve_one, (0, 0, None))(*problems, options)
+    solution = solve_one(*jax.tree.map(lambda leaf: leaf[0], problems), options)  # type: ignore[call-arg]
+    return jax.tree.map(lambda leaf: leaf[None], solution)
+
+
+def _in_blocks(leaf: Any, n_blocks: int, block: int) -> Any:
+    """Split the leading axis into blocks, and fill the last ones with copies of the last game."""
+    if len(leaf) != n_blocks * block:
+        leaf = leaf[np.minimum(np.arange(n_blocks * block), len(leaf) - 1)]
+    return leaf.reshape(n_blocks, block, *leaf.shape[1:])
+
+
+def _joined(leaf: Any, count: int) -> Any:
+    return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:count]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve_traced(problems: Problem, options: Options, block: int) -> Solution:
+    """All blocks in one program, for use inside another JAX transformation."""
+    count = _count_games(problems[0])
+    n_blocks = -(-count // block)
+    block = -(-count // n_blocks) if count else 1
+    blocks = jax.tree.map(lambda leaf: _in_blocks(leaf, n_blocks, block), problems)
+    solutions = lax.map(lambda each: _solve_block(each, options), blocks)
+    return jax.tree.map(lambda leaf: _joined(leaf, count), solutions)
+
+
+@jax.jit
+def _solve_chunk(blocks: Problem, options: Options, n_blocks: Array) -> Solution:
+    """Solve the first ``n_blocks`` blocks of a chunk."""
+    solve_block = jax.jit(_solve_block)
+
+    def next_block(index: Array, solutions: Solution) -> Solution:
+        new = solve_block(jax.tree.map(lambda leaf: leaf[index], blocks), options)
+        return jax.tree.map(lambda old, leaf: old.at[index].set(leaf), solutions, new)
+
+    shapes = solve_block.eval_shape(jax.tree.map(lambda leaf: leaf[0], blocks), options)
+    empty = jax.tree.map(lambda s: jnp.zeros((BLOCKS_IN_CHUNK, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, n_blocks, next_block, empty)
+
+
+def _solve_in_threads(problems: Problem, options: Options, count: int, block: int) -> Solution:
+    problems = jax.tree.map(np.asarray, problems)
+    n_blocks = -(-count // block)
+    n_threads = min(core_count(), n_blocks)
+    span = block * min(BLOCKS_IN_CHUNK, -(-n_blocks // n_threads))
+
+    def chunk(first: int) -> tuple[Problem, Options, np.int32]:
+        def cut(leaf: np.ndarray) -> np.ndarray:
+            return _in_blocks(leaf[first : first + span], BLOCKS_IN_CHUNK, block)
+
+        return jax.tree.map(cut, problems), options, np.int32(-(-min(span, count - first) // block))
+
+    compiled = _solve_chunk.lower(*chunk(0)).compile()
+    results = jax.tree.map(lambda s: np.empty((count, *s.shape[2:]), s.dtype), compiled.out_info)
+    wide = jax.config.read("jax_enable_x64")
+
+    def work(first: int) -> None:
+        with jax.enable_x64(wide):  # a setting made by a context manager belongs to its thread
+            solutions = compiled(*chunk(first))
+        size = min(span, count - first)
+        for out, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(solutions), strict=True):
+            out[first : first + size] = _joined(np.asarray(leaf), size)
+
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        list(pool.map(work, range(0, count, span)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.device_put(results)
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,76 @@
+"""A checked call to the solver, in the form that is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.checks import as_count, as_real, is_traced, require
+from .._base.dtypes import common_dtype, with_dtype
+from .._base.pytree import Pytree, static
+from .._game.formulation import BaseGame
+from .._methods.auto import Auto
+from .._methods.base import Method
+from .start import Start, as_start
+
+DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+DEFAULT_MAX_ITER = 100_000
+MOST_ITERATIONS = 2**31 - 2
+
+
+class Options(Pytree):
+    """What all games of a batch have in common."""
+
+    method: Method
+    tol: Any
+    max_iter: Any
+    dtype: np.dtype = static()
+    history_rows: int = static()
+    watch: Callable[..., Any] | None = static()
+
+
+def as_request(
+    game: Any, method: Any, tol: Any, max_iter: Any, init: Any, history: Any
+) -> tuple[BaseGame, Start | None, Options]:
+    if not isinstance(game, BaseGame):
+        hint = " Call its .game() first." if hasattr(game, "game") else ""
+        raise TypeError(f"Expected a game, not {type(game).__name__}.{hint}")
+    method = Auto() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as gne.methods.FoRB(), not {method!r}.")
+    if not (isinstance(history, bool) or callable(history)):
+        raise TypeError(f"history must be True, False or a function of x, not {history!r}.")
+    if not is_traced(max_iter):
+        whole = isinstance(max_iter, float) and max_iter.is_integer()
+        max_iter = as_count("max_iter", int(max_iter) if whole else max_iter, minimum=0)
+        max_iter = np.int32(min(max_iter, MOST_ITERATIONS))
+    elif history:
+        raise TypeError("With a history, max_iter sets its length and so cannot be traced.")
+
+    dtype = common_dtype(game)
+    rows = int(max_iter) + 1 if history else 0
+    watch = history if callable(history) else None
+    options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch)
+    return with_dtype((game, as_start(init), options), dtype)
+
+
+def _as_tol(tol: Any, dtype: np.dtype) -> Any:
+    if tol is None:
+        return DEFAULT_TOL[dtype.name]
+    tol = as_real("tol", tol)
+    if np.ndim(tol) > 0:
+        raise ValueError("tol must be one number.")
+    require(lambda tol: tol >= 0, "tol cannot be negative", tol)
+    least = 8 * np.finfo(dtype).eps
+    advice = f"Use at least {least:.0e}"
+    if dtype == np.float32 and jax.config.read("jax_enable_x64"):
+        advice += ", or give the game float64 data (jax_enable_x64 is on, but its arrays are not)"
+    elif dtype == np.float32:
+        advice += (
+            ', or turn on float64 with jax.config.update("jax_enable_x64", True) before you '
+            "create any array"
+        )
+    message = f"tol is below what {dtype.name} can reach. {advice}"
+    require(lambda tol: (tol == 0) | (tol >= least), message, tol)
+    return tol

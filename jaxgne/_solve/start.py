@@ -1,0 +1,73 @@
+"""Where a solve begins."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import as_real, require
+from .._base.pytree import Pytree, select
+from .._base.vectors import Point, Vector
+from .._game.formulation import Formulation
+from .._inclusion.inclusion import Inclusion, each
+from .._sets.base import Shape
+from .solution import Solution
+
+
+class Start(Pytree):
+    """The parts of a point that the user supplied."""
+
+    x: Any
+    strategy: Any = None
+    multipliers: Any = None
+    private: Any = None
+
+
+def as_start(init: Any) -> Start | None:
+    if init is None:
+        return None
+    if not isinstance(init, Solution):
+        return Start(as_real("init", init))
+    for leaf in jax.tree.leaves((init.x, init.multipliers)):
+        require(np.isfinite, "init is a solution that holds NaN or infinity", leaf)
+    return Start(init.x, init._strategy, init.multipliers, init._private)
+
+
+def starting_point(
+    inclusion: Inclusion, formulation: Formulation, shape: Shape, start: Start | None
+) -> Point:
+    """Project the user's start. By default take the point nearest 0, if F is finite there."""
+    zero = inclusion.zero()
+    x = each(inclusion.sets, lambda block, zero: block._start(zero), zero.primal)
+    if start is None:
+        if not inclusion.affine:
+            defined = jnp.isfinite(inclusion.forward(Point(x, zero.dual)).peak())
+            x = select(defined, x, inclusion.interior())
+        return Point(x, zero.dual)
+
+    if start.x.shape not in (shape, ()):
+        raise ValueError(f"init has shape {start.x.shape}, but the profile has shape {shape}.")
+    given = {
+        "x": formulation.split(jnp.broadcast_to(start.x, shape)),
+        "strategies": None if start.strategy is None else [start.strategy],
+        "multipliers": start.multipliers,
+        "private": start.private,
+    }
+    parts, structure = jax.tree.flatten(Point(x, zero.dual))
+    for kind, values in given.items():
+        places = [index for index, found in enumerate(inclusion.kinds) if found == kind]
+        if values is None:
+            continue
+        if [value.shape for value in values] != [parts[index].shape for index in places]:
+            if kind == "x" or not values or not places:
+                continue
+            raise ValueError(f"init solves a game with other {kind}. Pass init.x in its place.")
+        for index, value in zip(places, values, strict=True):
+            parts[index] = value.astype(zero.dtype)
+    point = jax.tree.unflatten(structure, parts)
+    # With steps this small, a nonsmooth cost has no say, and the resolvent only projects.
+    tiny = jnp.finfo(zero.dtype).tiny ** 0.25
+    duals = each(inclusion.duals, lambda dual, y: dual._admit(y), point.dual)
+    primal: Vector = inclusion.project(point.primal, point.primal.full(tiny))
+    return Point(primal + 0 * point.primal, duals)

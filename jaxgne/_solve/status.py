@@ -1,0 +1,42 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome for one game. ``sol.status == Status.SOLVED`` also works on a batch."""
+
+    SOLVED = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        return _MESSAGES[self]
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.SOLVED: "The KKT residual at the returned point is within tol.",
+    Status.MAX_ITER: (
+        "The residual was still above tol when the iterations ran out or progress stopped. "
+        "Continue with init=sol and a larger max_iter, loosen tol, or run diagnose(game) to see "
+        "whether the game is monotone."
+    ),
+    Status.INFEASIBLE: (
+        "No point meets all the constraints. Relax the shared constraints or widen the local sets; "
+        "the largest multipliers mark the constraints in conflict."
+    ),
+    Status.DIVERGED: (
+        "The iterates grew without bound, so there may be no equilibrium. Bound the variables, "
+        "run diagnose(game), or shorten the steps if you set them."
+    ),
+    Status.NON_FINITE: (
+        "The data, the start or a gradient held NaN or infinity. Check the parameters, pass an "
+        "init at which the costs are defined, and bound the variables to their domain."
+    ),
+}

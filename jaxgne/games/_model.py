@@ -1,0 +1,66 @@
+"""What the models have in common."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_real, is_traced, require
+from .._base.pytree import Pytree
+
+
+class Model(Pytree):
+    """A frozen dataclass of arrays that describes a game.
+
+    A field may be a scalar, which is then repeated to its full shape. A model with leading batch
+    axes on every field, as ``jax.vmap`` returns it, is accepted too.
+    """
+
+    _axes: ClassVar[dict[str, str]]  # a letter for each axis of each field
+    _unbounded: ClassVar[tuple[str, ...]] = ()  # the fields that may be infinite
+    _nonnegative: ClassVar[tuple[str, ...]] = ()
+    _whole: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        values = {name: self._as_field(name) for name in self._axes}
+        extra = [np.ndim(value) - len(self._axes[name]) for name, value in values.items()]
+        batch_rank = max(min(extra), 0)
+        sizes: dict[str, tuple[int, str]] = {}
+        for name, axes in self._axes.items():
+            shape = np.shape(values[name])[batch_rank:]
+            if len(shape) not in (0, len(axes)):
+                raise ValueError(f"{name} has shape {shape}, but needs ({', '.join(axes)}).")
+            for axis, size in zip(axes, shape, strict=False):
+                known, source = sizes.setdefault(axis, (size, name))
+                if size != known:
+                    raise ValueError(f"{name} has {axis} = {size}, but {source} has {known}.")
+        for name, axes in self._axes.items():
+            if np.ndim(value := values[name]) == 0:
+                if missing := [axis for axis in axes if axis not in sizes]:
+                    raise ValueError(f"No field sets the size {missing[0]}: give {name} in full.")
+                values[name] = jnp.broadcast_to(value, [sizes[axis][0] for axis in axes])
+        self._set(**values)
+
+    def _as_field(self, name: str) -> Any:
+        value = as_real(name, getattr(self, name), infinite=name in self._unbounded)
+        if name in self._nonnegative:
+            require(lambda v: v >= 0, f"{name} is negative", value)
+        if name in self._whole:
+            require(lambda v: v % 1 == 0, f"{name} must be a whole number", value)
+            return (jnp if is_traced(value) else np).asarray(value).astype(np.int32)
+        return value
+
+    def game(self) -> Any:
+        raise NotImplementedError
+
+
+def uniform_fields(key: Array, **ranges: tuple[float, float, tuple[int, ...]]) -> dict[str, Array]:
+    """Draw each field, given as (low, high, shape), from one stream of random numbers."""
+    counts = [int(np.prod(shape)) for _, _, shape in ranges.values()]
+    draws = jnp.split(jax.random.uniform(key, (sum(counts),)), np.cumsum(counts)[:-1])
+    return {
+        name: low + (high - low) * draw.reshape(shape)
+        for (name, (low, high, shape)), draw in zip(ranges.items(), draws, strict=True)
+    }

@@ -1,0 +1,8 @@
+"""The methods that ``solve`` can run. Each is built with no arguments, as in ``BFoRB()``."""
+
+from ._methods.auto import Auto
+from ._methods.bforb import BFoRB
+from ._methods.forb import FoRB
+from ._methods.preconditioned_forb import PreconditionedFoRB
+
+__all__ = ["Auto", "BFoRB", "FoRB", "PreconditionedFoRB"]
