@@ -5,54 +5,55 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from .closure import Closure
+from .pytree import select
 
 T = TypeVar("T")
+
+
+@custom_vmap
+def _anywhere(condition: Array) -> Array:
+    """Whether the condition holds for any member of any enclosing ``vmap``."""
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_rule(_size: int, _batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(conditions)), False
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Return ``update(value)`` if the condition holds, and else ``value``.
 
-    Under ``vmap`` a ``cond`` computes both branches, but a loop that runs zero times is free.
+    Under ``vmap`` a plain ``cond`` always computes both branches. This one skips the update
+    unless some member needs it.
     """
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.asarray(False), update(carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    return lax.cond(
+        _anywhere(condition), lambda v: select(condition, update(v), v), lambda v: v, value
+    )
 
 
 def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Like ``when``, but under ``vmap`` only the members that need it pay, one after another."""
 
     def each(value: T) -> T:
-        function = Closure(lambda c, v: when(c, update, v), condition, value)
+        function = Closure(lambda c, v: lax.cond(c, update, lambda v: v, v), condition, value)
         return sequential_vmap(Closure.__call__)(function, condition, value)
 
-    return when(condition, each, value)
+    return lax.cond(_anywhere(condition), each, lambda v: v, value)
 
 
-@custom_vmap
-def batch_min(value: Array) -> Array:
-    """The least value over all enclosing ``vmap``s, which is then the same for every member."""
-    return value
-
-
-@batch_min.def_vmap
-def _batch_min_rule(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
-    return batch_min(jnp.min(values, axis=0)), False
-
-
-def scan_some(step: Callable[[T], T], value: T, count: Array, most: int) -> T:
-    """Apply ``step`` ``count`` times, at most ``most``, in one ``scan``."""
+def scan_some(step: Callable[[T, Array], T], value: T, count: Array, most: int) -> T:
+    """Apply ``step(value, k)`` for k = 1 to ``count``, at most ``most``, in one ``scan``."""
 
     def advance(value: T, index: Array) -> tuple[T, None]:
-        return lax.cond(index < count, step, lambda same: same, value), None
+        return select(index <= count, step(value, index), value), None
 
-    return lax.scan(advance, value, jnp.arange(most, dtype=count.dtype))[0]
+    return lax.scan(advance, value, np.arange(1, most + 1, dtype=count.dtype))[0]
 
 
 def exact_products() -> Any:

@@ -3,17 +3,17 @@
 Both analyses treat an operation that they do not know with caution, so that it costs speed only.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from .closure import Closure
+from .interpreter import bind, interpret
 
 T = TypeVar("T")
-Value = TypeVar("Value")
 
 # Operations that only move or add up entries.
 _MOVES = frozenset(
@@ -29,7 +29,7 @@ _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 def is_affine(function: Closure) -> bool:
     """Whether the function is provably affine in its arguments."""
     jaxpr = function.jaxpr
-    degrees = _run(
+    degrees = interpret(
         jaxpr, function.constants, [_AFFINE] * len(jaxpr.invars), lambda _: _CONSTANT, _degree
     )
     return all(degree <= _AFFINE for degree in degrees)
@@ -62,7 +62,7 @@ def absolute(linear: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
 
     def apply(vector: Any) -> T:
         inputs = [(leaf, True) for leaf in jax.tree.leaves(vector)]
-        outputs = _run(function.jaxpr, function.constants, inputs, lambda c: (c, False), _unsigned)
+        outputs = interpret(function.jaxpr, function.constants, inputs, lambda c: (c, False), _unsigned)
         return jax.tree.unflatten(function.result, [jnp.asarray(value) for value, _ in outputs])
 
     return apply
@@ -77,33 +77,7 @@ def _unsigned(equation: JaxprEqn, inputs: list[tuple[Any, bool]]) -> list[tuple[
     scales = name in _PRODUCTS or name == "div"
     if varies and scales:
         values = [value if flag else jnp.abs(value) for value, flag in inputs]
-    primitive = equation.primitive
-    result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    results = result if primitive.multiple_results else [result]
+    results = bind(equation, *values)
     if varies and not scales and name not in _MOVES:
         results = [r if jnp.iscomplexobj(r) else jnp.abs(r) for r in results]
     return [(value, varies) for value in results]
-
-
-def _run(
-    jaxpr: Jaxpr,
-    constants: Sequence[Any],
-    inputs: Sequence[Value],
-    lift: Callable[[Any], Value],
-    rule: Callable[[JaxprEqn, list[Value]], list[Value]],
-) -> list[Value]:
-    """Interpret a jaxpr with one rule for its operations. ``lift`` wraps the constants."""
-    known = dict(zip(jaxpr.constvars, map(lift, constants), strict=True))
-    known.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Value]:
-        return [lift(v.val) if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = _run(inner.jaxpr, inner.consts, read(equation.invars), lift, rule)
-        else:
-            results = rule(equation, read(equation.invars))
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.pytree import Pytree
 from .._base.vectors import Point, Vector
 from .inclusion import Inclusion, each
 from .scaling import Scaling
@@ -12,21 +11,14 @@ FLOOR = 1e-3  # the least size of an entry, as a share of the largest
 ROUNDING = 100  # rounding errors that the largest entry may leave in any other
 
 
-class Evaluation(Pytree):
-    """A point, the operator there, and the residual: infinite if any number is not finite."""
-
-    point: Point
-    gradient: Vector  # F(x)
-    push: Point  # B(ω)
-    residual: Array
-
-
-def evaluate(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -> Evaluation:
+def residual(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -> Array:
     """Compute max |ω − J(ω − (length / force)·Bω)| / length, over all entries.
 
     For a bounded variable this is the smaller of its relative distance from the bound and its
     relative gradient. For a constraint it is the relative violation, or else the smaller of the
     relative slack and the relative multiplier. docs/solving.md gives the sizes.
+
+    The result is infinite if any number is not finite.
     """
     gradient = inclusion.gradient(point.primal)
     prices, values = inclusion.prices(point)
@@ -34,7 +26,7 @@ def evaluate(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -
     length, steps = yardsticks(inclusion, scaling, point, gradient, values, tol)
     error = (point - inclusion.backward(point - steps * push, steps)) / length
     # An infinite push can vanish in the projection, so add 0·push, which is then NaN.
-    return Evaluation(point, gradient, push, (error + 0 * push).peak())
+    return (error + 0 * push).peak()
 
 
 def yardsticks(

@@ -29,7 +29,7 @@ class Scaling(Pytree):
     price: Vector  # the scale of the multipliers
     curvature: Vector  # a diagonal that bounds J
     coupling: Vector  # a diagonal that bounds AᵀΓA, for the dual steps Γ = price / reach
-    tightness: Array  # how much of these two bounds J and A really use, by one probe each
+    tightness: tuple[Array, Array]  # the shares of these bounds that J and A use, by one probe
 
 
 def measure(inclusion: Inclusion, point: Point, earlier: Vector | None = None) -> Scaling:
@@ -52,13 +52,13 @@ def measure(inclusion: Inclusion, point: Point, earlier: Vector | None = None) -
     reach, price = (v.map(lambda part: positive_or(part, 1)) for v in (reach, price))
     curvature = curvature.maximum(1e-3 / (scale * scale))
     moved = model.A(scale)
-    tightness = [
+    tightness = (
         _ratio(model.J(scale), 1 / curvature, scale, curvature),
         _ratio(moved, price / reach, scale, coupling),
-    ]
+    )
     size = _size(inclusion, model, scale, reach, price)
     return Scaling(
-        scale, size, force, model.offset, reach, price, curvature, coupling, jnp.stack(tightness)
+        scale, size, force, model.offset, reach, price, curvature, coupling, tightness
     )
 
 

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector, finite_or, positive_or
+from .._base.vectors import Point, Vector, positive_or
 from .inclusion import Inclusion
-from .residual import Evaluation
 from .scaling import Scaling
 
 
@@ -18,12 +17,15 @@ class Tuning(Pytree):
     coupling: Array  # the norm of A, in the scaling's coupling
     balance: Array  # larger values lengthen the dual steps and shorten the primal ones
     cocoercive: Array  # whether F has so far behaved like the gradient of a convex function
+    primal_path: Array  # how far x has moved since the balance was set
+    dual_path: Array
 
     @classmethod
     def guess(cls, scaling: Scaling) -> "Tuning":
         """Start from the scaling's bounds where they are tight, and from below elsewhere."""
-        stiffness, coupling = jnp.clip(2 * scaling.tightness, 0.05, 1)
-        return cls(stiffness, coupling, jnp.maximum(stiffness, coupling) / 2, jnp.asarray(True))
+        stiffness, coupling = (jnp.clip(2 * share, 0.05, 1) for share in scaling.tightness)
+        balance, zero = jnp.maximum(stiffness, coupling) / 2, jnp.zeros_like(stiffness)
+        return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero)
 
     def steps(self, scaling: Scaling, caution: Array | float) -> Point:
         """Steps (α, β) with 1/α = caution·ℓ + β‖A‖², for the Lipschitz constant ℓ of F."""
@@ -31,43 +33,59 @@ class Tuning(Pytree):
         return Point(1 / pull, scaling.price / scaling.reach * (self.balance / self.coupling**2))
 
     def learn(
-        self, inclusion: Inclusion, scaling: Scaling, before: Evaluation, after: Evaluation
+        self, inclusion: Inclusion, scaling: Scaling, before: Point, after: Point, failed: Array
     ) -> tuple["Tuning", Array]:
         """Raise the constants that the move between two points has disproved.
 
         Also returns whether the move was so far off that it should be taken back.
         """
-        move = after.point.primal - before.point.primal
-        change = after.gradient - before.gradient
-        if not inclusion.affine_constraints:
-            change = after.push.primal - inclusion.forward(Point(before.point.primal, after.point.dual)).primal
-        changed = _square(change, 1 / scaling.curvature)
-        stiffness = jnp.sqrt(changed / _square(move, scaling.curvature))
-        shifted = _square(after.push.dual - before.push.dual, scaling.price / scaling.reach)
-        coupling = jnp.sqrt(shifted / _square(move, scaling.coupling + 1e-6 * scaling.curvature))
 
-        failed = ~jnp.isfinite(after.residual)
-        noise = (1e3 * after.point.eps) ** 2 * _square(after.point.primal, scaling.curvature)
-        visible = _square(move, scaling.curvature) > noise
+        def operator(x: Vector) -> Point:
+            if inclusion.affine_constraints:
+                return Point(inclusion.gradient(x), inclusion.constraints(x))
+            return inclusion.forward(Point(x, after.dual))
+
+        move, change = after - before, operator(after.primal) - operator(before.primal)
+        dual_steps = scaling.price / scaling.reach
+        curved = _square(move.primal, scaling.curvature)
+        coupled = _square(move.primal, scaling.coupling)
+        changed = _square(change.primal, 1 / scaling.curvature)
+        shifted, priced = _square(change.dual, dual_steps), _square(move.dual, 1 / dual_steps)
+        along = (change.primal * move.primal).sum()
+        position = _square(after.primal, scaling.curvature)
+        visible = curved > (1e3 * after.eps) ** 2 * position  # above rounding
 
         def raised(old: Array, seen: Array, on_failure: float) -> Array:
             new = jnp.where(visible & (seen > 1.001 * old), jnp.minimum(1.1 * seen, 10 * old), old)
             return jnp.where(failed, on_failure * old, new)
 
-        new = self._replace(
-            stiffness=raised(self.stiffness, stiffness, 10),
-            coupling=raised(self.coupling, coupling, 2),
-        )
-        turning = visible & ((change * move).sum() * new.stiffness < 0.7 * changed)
-        off = (new.stiffness > 1.5 * self.stiffness) | (new.coupling > 1.5 * self.coupling)
-        return new._replace(cocoercive=self.cocoercive & ~turning), off
+        stiffness = raised(self.stiffness, jnp.sqrt(changed / curved), 10)
+        coupling = raised(self.coupling, jnp.sqrt(shifted / (coupled + 1e-6 * curved)), 2)
+        turning = visible & (along * stiffness < 0.7 * changed)
+        off = (stiffness > 1.5 * self.stiffness) | (coupling > 1.5 * self.coupling)
+        primal_path = self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled))
+        dual_path = self.dual_path + jnp.where(off, 0, jnp.sqrt(priced))
+        cocoercive = self.cocoercive & ~turning
+        return Tuning(stiffness, coupling, self.balance, cocoercive, primal_path, dual_path), off
 
-    def rebalance(self, scaling: Scaling, move: Point) -> "Tuning":
+    def rebalanced(self) -> "Tuning":
         """Shift the balance towards the ratio of how far the multipliers and decisions moved."""
-        dual = _square(move.dual, scaling.reach / scaling.price)
-        wanted = self.coupling * jnp.sqrt(dual / _square(move.primal, scaling.coupling))
-        shift = jnp.clip(jnp.sqrt(finite_or(positive_or(wanted / self.balance, 1), 1)), 0.25, 4)
-        return self._replace(balance=jnp.clip(self.balance * shift, 1e-4, 1e4))
+        wanted = positive_or(self.coupling * self.dual_path / self.primal_path, self.balance)
+        balance = self.balance * jnp.clip(jnp.sqrt(wanted / self.balance), 0.25, 4)
+        zero = jnp.zeros_like(balance)
+        return self._replace(balance=jnp.clip(balance, 1e-4, 1e4), primal_path=zero, dual_path=zero)
+
+    def carried_to(self, scaling: Scaling) -> "Tuning":
+        """Adapt to new units, which already account for part of what was learnt."""
+        guess = Tuning.guess(scaling)
+
+        def eased(old: Array, new: Array) -> Array:
+            return jnp.maximum(new, jnp.sqrt(new * old))
+
+        return self._replace(
+            stiffness=eased(self.stiffness, guess.stiffness),
+            coupling=eased(self.coupling, guess.coupling),
+        )
 
 
 def _square(vector: Vector, weights: Vector) -> Array:

@@ -3,18 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import select
 from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
 from .base import Method, Rule, State
-from .preconditioned_forb import primal_dual
+
+MOMENTUM = 0.3
 
 
 class Auto(Method):
     """The default, for any monotone game.
 
-    It starts as preconditioned forward-backward splitting with long diagonal steps, which suits
+    It starts as preconditioned forward-backward splitting with momentum, which suits
     games that are close to having a potential. Once the iterates show rotation it becomes
     ``PreconditionedFoRB``. Where progress is slow, a proximal semismooth Newton method takes over.
     """
@@ -25,19 +27,27 @@ class Auto(Method):
         self._set(steps=Rule(steps))
 
     def _init(self, inclusion: Inclusion, point: Point) -> State:
-        return State(point, inclusion.gradient(point.primal))
+        return State(point, (point.primal, inclusion.constraints(point.primal), jnp.asarray(True)))
 
     def _step(self, inclusion: Inclusion, state: State, steps: tuple[Point, Array]) -> State:
-        sizes, reflection = steps
-        gradient = inclusion.gradient(state.point.primal)
-        reflected = gradient + (gradient - state.memory) * reflection
-        return State(primal_dual(inclusion, state.point, reflected, sizes), gradient)
+        # The multipliers move first, so that F and c share their sums over x.
+        (sizes, smooth), x = steps, state.point.primal
+        old_trace, old_values, was_smooth = state.memory
+        gradient, values = inclusion.gradient(x), inclusion.constraints(x)
+        ahead = state.point.dual + sizes.dual * (2 * values - old_values)
+        multipliers = inclusion.project_dual(ahead, sizes.dual)
+        prices, _ = inclusion.prices(Point(x, multipliers))
+        # Momentum needs the last x and reflection the last F, so one array serves for either.
+        trace, weight = select(smooth, (x, x.full(MOMENTUM)), (gradient, -sizes.primal))
+        carried = weight * (trace - old_trace) * (smooth == was_smooth)
+        x = inclusion.project(x + carried - sizes.primal * (gradient + prices), sizes.primal)
+        return State(Point(x, multipliers), (trace, values, smooth))
 
     def _tuned_steps(
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning
     ) -> tuple[Point, Array]:
-        caution = jnp.where(tuning.cocoercive, 0.6, 2.05)
-        return inclusion.tie(tuning.steps(scaling, caution)), jnp.where(tuning.cocoercive, 0.0, 1.0)
+        caution = jnp.where(tuning.cocoercive, 0.48, 2.05)
+        return inclusion.tie(tuning.steps(scaling, caution)), tuning.cocoercive
 
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         return before.cocoercive & ~after.cocoercive

@@ -47,7 +47,8 @@ class Newton:
     def _scaled(self, point: Point) -> Array:
         return ravel_pytree(point / self.root)[0]
 
-    def init(self, point: Point, push: Point, pull: Array) -> NewtonState:
+    def init(self, point: Point, pull: Array) -> NewtonState:
+        push = self.inclusion.forward(point)
         z, center = self._scaled(point - self.steps * push), self._scaled(point)
         return NewtonState(z, z, center, jnp.zeros_like(z), pull, jnp.asarray(0))
 

@@ -22,8 +22,11 @@ class PreconditionedFoRB(Method):
         return State(point, inclusion.gradient(point.primal))
 
     def _step(self, inclusion: Inclusion, state: State, steps: Point) -> State:
-        gradient = inclusion.gradient(state.point.primal)
-        return State(primal_dual(inclusion, state.point, 2 * gradient - state.memory, steps), gradient)
+        x, multipliers = state.point.primal, state.point.dual
+        gradient, (prices, values) = inclusion.gradient(x), inclusion.prices(state.point)
+        x = inclusion.project(x - steps.primal * (2 * gradient - state.memory + prices), steps.primal)
+        ahead = multipliers + steps.dual * (2 * inclusion.constraints(x) - values)
+        return State(Point(x, inclusion.project_dual(ahead, steps.dual)), gradient)
 
     def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
         return inclusion.tie(tuning.steps(scaling, caution=2.05))
@@ -33,11 +36,3 @@ class PreconditionedFoRB(Method):
         coupling = lipschitz(inclusion.constraints, point.primal)
         primal, dual = 0.98 / (2 * stiffness + coupling), 0.98 / coupling
         return Point(point.primal.full(positive_or(primal, 1)), point.dual.full(positive_or(dual, 1)))
-
-
-def primal_dual(inclusion: Inclusion, point: Point, gradient: Vector, steps: Point) -> Point:
-    """Move x along a gradient, and then λ along the constraints at the extrapolated x."""
-    prices, values = inclusion.prices(point)
-    x = inclusion.project(point.primal - steps.primal * (gradient + prices), steps.primal)
-    ahead = 2 * inclusion.constraints(x) - values
-    return Point(x, inclusion.project_dual(point.dual + steps.dual * ahead, steps.dual))

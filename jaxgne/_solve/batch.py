@@ -3,6 +3,9 @@
 On a CPU a plain ``vmap`` leaves the cache, and every game waits for the slowest. So games are
 solved in small blocks, blocks are grouped into chunks of one fixed size, and threads share out
 the chunks. The compiled program sees only a chunk, and so serves every batch size.
+
+That program leaves out Auto's Newton method, which would double its compile time. Games that turn
+out to need it are solved again, one by one, by a second program that is compiled on first use.
 """
 
 import functools
@@ -18,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import is_traced
+from .._base.compiling import compiled, in_transformation
 from .._base.dtypes import common_dtype, with_dtype
 from .._game.formulation import BaseGame
 from .._inclusion.inclusion import Inclusion
@@ -26,6 +30,7 @@ from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .solve import solve_one, trimmed
 from .start import Start
+from .status import SLOW
 
 BLOCK_UNKNOWNS = 2500  # a block's dozen working arrays then fit a core's cache
 BLOCK_BYTES = 2**19  # of game data, likewise
@@ -57,13 +62,17 @@ def solve_batch(
     game, start, options = as_request(games, method, tol, max_iter, init, history)
     count = _count_games(game)
     problem = (game, start and _one_start_each(start, game, count))
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), game)
-    block, closes_over_tracers = _plan(one, options.dtype)
-    if jax.default_backend() != "cpu":
-        block = max(count, 1)
-    elif count and not closes_over_tracers and not is_traced(problem, options):
-        return trimmed(_solve_in_threads(problem, options, count, block))
-    return trimmed(_solve_traced(problem, options, block))
+    block = _block_size(game, options.dtype) if jax.default_backend() == "cpu" else max(count, 1)
+    if count == 0 or in_transformation() or jax.default_backend() != "cpu":
+        return trimmed(_solve_traced(problem, options, block))
+
+    problem = jax.tree.map(np.asarray, problem)
+    lean = options._replace(lean=options.method._rescues and block > 1)
+    solutions = _solve_in_threads(problem, lean, block)
+    if len(slow := np.flatnonzero(solutions.status == SLOW)):
+        again = _solve_in_threads(jax.tree.map(lambda leaf: leaf[slow], problem), options, 1)
+        jax.tree.map(lambda old, new: old.__setitem__(slow, new), solutions, again)
+    return trimmed(jax.device_put(solutions))
 
 
 def _stacked(games: Sequence[BaseGame]) -> Any:
@@ -106,17 +115,17 @@ def _one_start_each(start: Start, games: BaseGame, count: int) -> Start:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _operator(game: BaseGame, dtype: np.dtype) -> Any:
-    inclusion = Inclusion.of(game._formulate(dtype), dtype)
-    return inclusion.backward(inclusion.forward(inclusion.zero()), inclusion.zero())
+def _unknowns(game: BaseGame, dtype: np.dtype) -> Any:
+    return Inclusion.of(game._formulate(dtype), dtype).zero()
 
 
-def _plan(game: BaseGame, dtype: np.dtype) -> tuple[int, bool]:
-    """The games in a block, and whether the game's functions read a traced value."""
-    traced, point = jax.make_jaxpr(lambda g: _operator(g, dtype), return_shape=True)(game)
-    data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(game))
-    fits = min(BLOCK_UNKNOWNS // point.size, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
-    return 1 << max(fits, 1).bit_length() - 1, is_traced(traced.consts)
+def _block_size(games: BaseGame, dtype: np.dtype) -> int:
+    """The most games that fit the cache together, as a power of two."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
+    data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
+    unknowns = _unknowns.eval_shape(one, dtype).size
+    fits = min(BLOCK_UNKNOWNS // unknowns, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
+    return 1 << max(fits, 1).bit_length() - 1
 
 
 def _solve_block(problems: Problem, options: Options) -> Solution:
@@ -148,22 +157,27 @@ def _solve_traced(problems: Problem, options: Options, block: int) -> Solution:
     return jax.tree.map(lambda leaf: _joined(leaf, count), solutions)
 
 
-@jax.jit
 def _solve_chunk(blocks: Problem, options: Options, n_blocks: Array) -> Solution:
     """Solve the first ``n_blocks`` blocks of a chunk."""
     solve_block = jax.jit(_solve_block)
 
-    def next_block(index: Array, solutions: Solution) -> Solution:
-        new = solve_block(jax.tree.map(lambda leaf: leaf[index], blocks), options)
-        return jax.tree.map(lambda old, leaf: old.at[index].set(leaf), solutions, new)
+    def block(index: Array) -> Problem:
+        take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda leaf: take(leaf, index), blocks)
 
-    shapes = solve_block.eval_shape(jax.tree.map(lambda leaf: leaf[0], blocks), options)
+    def next_block(index: Array, solutions: Solution) -> Solution:
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        new = solve_block(block(index), options)
+        return jax.tree.map(lambda old, leaf: put(old, leaf, index, 0), solutions, new)
+
+    shapes = solve_block.eval_shape(block(n_blocks), options)
     empty = jax.tree.map(lambda s: jnp.zeros((BLOCKS_IN_CHUNK, *s.shape), s.dtype), shapes)
     return lax.fori_loop(0, n_blocks, next_block, empty)
 
 
-def _solve_in_threads(problems: Problem, options: Options, count: int, block: int) -> Solution:
-    problems = jax.tree.map(np.asarray, problems)
+def _solve_in_threads(problems: Problem, options: Options, block: int) -> Solution:
+    """Solve games that are held in NumPy arrays, and return NumPy arrays."""
+    count = _count_games(problems[0])
     n_blocks = -(-count // block)
     n_threads = min(core_count(), n_blocks)
     span = block * min(BLOCKS_IN_CHUNK, -(-n_blocks // n_threads))
@@ -174,13 +188,13 @@ def _solve_in_threads(problems: Problem, options: Options, count: int, block: in
 
         return jax.tree.map(cut, problems), options, np.int32(-(-min(span, count - first) // block))
 
-    compiled = _solve_chunk.lower(*chunk(0)).compile()
-    results = jax.tree.map(lambda s: np.empty((count, *s.shape[2:]), s.dtype), compiled.out_info)
+    program = compiled(_solve_chunk).lower(*chunk(0)).compile()
+    results = jax.tree.map(lambda s: np.empty((count, *s.shape[2:]), s.dtype), program.out_info)
     wide = jax.config.read("jax_enable_x64")
 
     def work(first: int) -> None:
         with jax.enable_x64(wide):  # a setting made by a context manager belongs to its thread
-            solutions = compiled(*chunk(first))
+            solutions = program(*chunk(first))
         size = min(span, count - first)
         for out, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(solutions), strict=True):
             out[first : first + size] = _joined(np.asarray(leaf), size)
@@ -190,7 +204,7 @@ def _solve_in_threads(problems: Problem, options: Options, count: int, block: in
         list(pool.map(work, range(0, count, span)))
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.device_put(results)
+    return results
 
 
 def core_count() -> int:

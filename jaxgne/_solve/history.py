@@ -8,8 +8,8 @@ from jax import Array
 
 from .._base.closure import Closure
 from .._base.pytree import Pytree, static
+from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion, each
-from .._inclusion.residual import Evaluation
 
 
 class History(Pytree):
@@ -36,10 +36,10 @@ class Recorder(Pytree):
         return jax.tree.map(lambda v: jnp.full((self.rows, *jnp.shape(v)), jnp.nan, zero.dtype), row)
 
     def write(
-        self, history: History | None, index: Array, inclusion: Inclusion, seen: Evaluation
+        self, history: History | None, index: Array, inclusion: Inclusion, point: Point, residual: Array
     ) -> History | None:
         if history is None:
             return None
-        violation = each(inclusion.duals, lambda dual, c: dual._violation(c), -seen.push.dual)
-        row = History(seen.residual, violation.peak(), self.watch and self.watch(seen.point.primal))
+        violation = each(inclusion.duals, lambda dual, c: dual._violation(c), inclusion.constraints(point.primal))
+        row = History(residual, violation.peak(), self.watch and self.watch(point.primal))
         return jax.tree.map(lambda rows, new: rows.at[index].set(new), history, row)

@@ -1,7 +1,8 @@
 """The one loop that runs every method and decides every status.
 
-A solve is a series of rounds. A round measures the game's units if they can have changed, runs
-scans of the method's step with a residual check after each, and looks closer if progress was poor.
+The inner loop runs scans of the method's step, with a residual check after each. Its iterations
+are grouped into rounds of growing length. After a round it may pause for a review, which does
+what is too costly for every check: certificates, Newton's method, and measuring the units anew.
 """
 
 from typing import Any
@@ -9,43 +10,33 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import batch_min, scan_some, when, when_alone
-from .._base.pytree import Pytree, select
-from .._base.vectors import Point
+from .._base.control import scan_some, when, when_alone
+from .._base.pytree import Pytree, select, static
+from .._base.vectors import Point, Vector
 from .._inclusion.certificates import has_empty_set, proves_infeasible
 from .._inclusion.inclusion import Inclusion
-from .._inclusion.residual import Evaluation, evaluate
+from .._inclusion.residual import residual
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method, State
 from .._methods.newton import Newton, NewtonState
 from .history import Recorder
-from .status import RUNNING, Status
+from .progress import Progress, first_of
+from .status import PAUSED, RUNNING, SLOW, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
-FIRST_ROUND = {True: 150, False: 30}  # iterations, for affine games and for others
-NEWTON_STEPS = {True: 200, False: 30}  # in one round, likewise
-PATIENCE = 8  # rounds in which Auto must halve its residual
+FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others
+NEWTON_STEPS = {True: 200, False: 30}  # in one review, likewise
+PATIENCE = 8  # rescues within which Auto must halve its residual
 
 
-class Progress(Pytree):
-    """What changes from one check to the next."""
-
-    state: State
-    seen: Evaluation  # at state.point
-    tuning: Tuning
-    iterations: Array
-    status: Array
-    history: Any
-
-
-class Round(Pytree):
-    """What changes from one round to the next."""
+class Review(Pytree):
+    """What changes from one review to the next."""
 
     progress: Progress
     scaling: Scaling
-    best: Array  # the least residual at the end of a round
-    idle: Array  # rounds since it last halved
+    best: Array  # the residual when it last halved
+    idle: Array  # rescues since then
     pull: Array  # the Newton method's σ
 
 
@@ -56,177 +47,176 @@ class Loop(Pytree):
     tol: Array
     max_iter: Array
     recorder: Recorder
+    lean: bool = static()  # leave out Newton's method, and end as SLOW where it is needed
 
     def run(self) -> Progress:
         inclusion, start = self.inclusion, self.start
         scaling = self._measure(start, None)
-        seen = evaluate(inclusion, scaling, start, self.tol)
-        status = _first_of(
+        error, count = residual(inclusion, scaling, start, self.tol), jnp.zeros((), jnp.int32)
+        status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
-            (~jnp.isfinite(seen.residual), Status.NON_FINITE),
+            (~jnp.isfinite(error), Status.NON_FINITE),
+            *self._limits(error, count),
         )
-        count = jnp.zeros((), jnp.int32)
-        history = self.recorder.write(self.recorder.blank(inclusion), count, inclusion, seen)
-        state = self.method._init(inclusion, start)
-        progress = Progress(state, seen, Tuning.guess(scaling), count, status, history)
+        history = self.recorder.write(self.recorder.blank(inclusion), count, inclusion, start, error)
+        state, tuning = self.method._init(inclusion, start), Tuning.guess(scaling)
+        progress = Progress(state, error, tuning, count, status, count, error, history)
         fixed = self.method._fixed_steps(inclusion, inclusion.nudged(start))
+        # Iterates that pass the horizon have diverged.
+        size = jnp.maximum(scaling.size, (start.primal / scaling.scale).peak())
+        horizon = scaling.scale * (size / start.eps**0.75)
 
-        units = Point(scaling.scale, scaling.price)
-        horizon = units * (jnp.maximum(scaling.size, (start / units).peak()) / start.eps**0.75)
-        first = Round(progress, scaling, seen.residual, count, jnp.asarray(1e-2, start.dtype))
-        return lax.while_loop(
-            lambda last: last.progress.status == RUNNING,
-            lambda last: self._round(last, fixed, horizon),
-            first,
-        ).progress
+        def iterate(progress: Progress, scaling: Scaling) -> Progress:
+            return lax.while_loop(
+                lambda progress: progress.status == RUNNING,
+                lambda progress: self._advance(progress, scaling, fixed, horizon),
+                progress,
+            )
 
-    def _measure(self, point: Point, earlier: Scaling | None) -> Scaling:
+        def cycle(last: Review) -> Review:
+            paused = iterate(last.progress, last.scaling)
+            return self._review(last._replace(progress=paused), last.progress.state.point, horizon)
+
+        if self.lean and self.method._rescues and inclusion.affine:
+            return iterate(progress, scaling)
+        first = Review(progress, scaling, error, count, jnp.asarray(1e-2, start.dtype))
+        return lax.while_loop(lambda last: last.progress.status == RUNNING, cycle, first).progress
+
+    def _limits(self, error: Array, iterations: Array) -> list[tuple[Array, Status]]:
+        return [(error <= self.tol, Status.SOLVED), (iterations >= self.max_iter, Status.MAX_ITER)]
+
+    def _measure(self, point: Point, earlier: Vector | None) -> Scaling:
         """Where the origin solves the game, its data has no size, and the start supplies one."""
-        scaling = measure(self.inclusion, point, earlier and earlier.scale)
+        scaling = measure(self.inclusion, point, earlier)
         start = (self.start / Point(scaling.scale, scaling.price)).peak()
         least = 0 if self.inclusion.affine else start * point.eps**0.5
-        return scaling._replace(size=jnp.where(scaling.size > 0, jnp.maximum(scaling.size, least), start))
-
-    def _round(self, last: Round, fixed: Point | None, horizon: Point) -> Round:
-        scaling, before = last.scaling, last.progress
-        length = jnp.maximum(FIRST_ROUND[self.inclusion.affine], before.iterations // 2)
-        end = before.iterations + jnp.minimum(length, self.max_iter - before.iterations)
-        progress = lax.while_loop(
-            lambda progress: self._unfinished(progress, end),
-            lambda progress: self._advance(progress, scaling, fixed, horizon),
-            before,
-        )
-
-        def look_closer(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            if self.method._rescues:
-                return self._rescue(*carry, scaling, horizon)
-            return self._certify(carry[0], scaling, carry[0].seen.point - before.seen.point), carry[1]
-
-        unsolved = self._unfinished(progress, self.max_iter + 1)
-        if self.method._rescues:
-            unsolved &= _is_slow(before, progress, self.tol)
-        tuning = progress.tuning.rebalance(scaling, progress.seen.point - before.seen.point)
-        progress = progress._replace(tuning=tuning)
-        progress, pull = when_alone(unsolved, look_closer, (progress, last.pull))
-
-        if not self.inclusion.affine:
-            progress, scaling = self._remeasure(progress, scaling)
-        residual = progress.seen.residual
-        idle = jnp.where(residual < last.best / 2, 0, last.idle + 1)
-        stuck = self.method._rescues & (idle >= PATIENCE) & (self.tol > 0)
-        status = _first_of(
-            (residual <= self.tol, Status.SOLVED),
-            (progress.status != RUNNING, progress.status),
-            (stuck | (progress.iterations >= self.max_iter), Status.MAX_ITER),
-        )
-        best = jnp.where(idle == 0, residual, last.best)
-        return Round(progress._replace(status=status), scaling, best, idle, pull)
-
-    def _unfinished(self, progress: Progress, end: Array) -> Array:
-        going = (progress.status == RUNNING) & (progress.iterations < end)
-        return going & (progress.seen.residual > self.tol)
+        size = jnp.where(scaling.size > 0, jnp.maximum(scaling.size, least), start)
+        return scaling._replace(size=size)
 
     def _advance(
-        self, progress: Progress, scaling: Scaling, fixed: Point | None, horizon: Point
+        self, progress: Progress, scaling: Scaling, fixed: Point | None, horizon: Vector
     ) -> Progress:
         """Run one scan of steps, and check where it ended."""
         inclusion, method = self.inclusion, self.method
         steps = fixed or method._tuned_steps(inclusion, scaling, progress.tuning)
-        # One count for a whole batch keeps masks out of the scan.
-        left = self.max_iter - progress.iterations
-        count = batch_min(jnp.where(left > 0, jnp.minimum(left, CHECK_EVERY), CHECK_EVERY))
+        count = jnp.minimum(self.max_iter - progress.iterations, CHECK_EVERY)
 
-        def step(carry: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
-            state, history, index = method._step(inclusion, carry[0], steps), carry[1], carry[2] + 1
+        def step(carry: tuple[State, Any], index: Array) -> tuple[State, Any]:
+            state, history = method._step(inclusion, carry[0], steps), carry[1]
             if history is not None:
-                seen = evaluate(inclusion, scaling, state.point, self.tol)
-                history = self.recorder.write(history, index, inclusion, seen)
-            return state, history, index
+                error = residual(inclusion, scaling, state.point, self.tol)
+                row = progress.iterations + index
+                history = self.recorder.write(history, row, inclusion, state.point, error)
+            return state, history
 
-        carry = (progress.state, progress.history, progress.iterations)
-        state, history, iterations = scan_some(step, carry, count, CHECK_EVERY)
-        seen = evaluate(inclusion, scaling, state.point, self.tol)
-        failed = ~jnp.isfinite(seen.residual)
+        state, history = scan_some(step, (progress.state, progress.history), count, CHECK_EVERY)
+        error = residual(inclusion, scaling, state.point, self.tol)
+        failed = ~jnp.isfinite(error)
         tuning, redo = progress.tuning, failed
         if fixed is None:
-            tuning, off = tuning.learn(inclusion, scaling, progress.seen, seen)
-            off |= method._must_redo(progress.tuning, tuning)
-            redo |= off & (seen.residual > progress.seen.residual / 2)
-            failed &= tuning.stiffness > seen.point.eps**-2
-        status = _first_of(
-            (_escaped(seen.point, horizon) & (failed | ~redo), Status.DIVERGED),
-            (failed, Status.NON_FINITE),
-        )
-        state, seen = select(redo, (progress.state, progress.seen), (state, seen))
-        return Progress(state, seen, tuning, iterations, status, history)
 
-    def _certify(self, progress: Progress, scaling: Scaling, move: Point) -> Progress:
-        proven = proves_infeasible(self.inclusion, scaling, progress.seen.point.primal, move.dual)
-        return progress._replace(status=_first_of((proven, Status.INFEASIBLE)))
+            def learn(_: Any) -> tuple[Tuning, Array]:
+                old, before = progress.tuning, progress.state.point
+                new, off = old.learn(inclusion, scaling, before, state.point, failed)
+                return new, (off | method._must_redo(old, new)) & (error > progress.residual / 2)
+
+            # Steps that cut the residual this fast have nothing to learn.
+            tuning, off = when(error > progress.residual / 4, learn, (tuning, jnp.asarray(False)))
+            redo |= off
+            failed &= tuning.stiffness > state.point.eps**-2
+        escaped = _escaped(state.point, horizon) & (failed | ~redo)
+        state, error = select(redo, (progress.state, progress.residual), (state, error))
+        after = progress._replace(state=state, residual=error, tuning=tuning, history=history)
+        after = after._replace(iterations=progress.iterations + count)
+
+        length = jnp.maximum(FIRST_ROUND[inclusion.affine], after.round_start // 2)
+        round_over = after.iterations - after.round_start >= length
+        status = first_of(
+            (escaped, Status.DIVERGED),
+            (failed, Status.NON_FINITE),
+            *self._limits(error, after.iterations),
+            (round_over & method._rescues & after.is_slow(self.tol), SLOW),
+            (round_over & (not method._rescues or not inclusion.affine), PAUSED),
+        )
+        renewed = after.new_round()._replace(tuning=tuning.rebalanced())
+        return select(round_over, renewed, after)._replace(status=status)
+
+    def _review(self, last: Review, origin: Point, horizon: Vector) -> Review:
+        """Decide how to go on after a pause. ``origin`` is the point of the review before."""
+        progress, scaling, pull = last.progress, last.scaling, last.pull
+        slow = progress.status == SLOW
+        if not self.method._rescues:
+            move = progress.state.point - origin
+            unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
+            status = when(unsolved, lambda _: self._certify(progress, scaling, move), progress.status)
+            progress = progress._replace(status=status)
+        elif not self.lean:
+            progress, pull = when_alone(
+                slow, lambda carry: self._rescue(*carry, scaling, horizon), (progress, pull)
+            )
+
+        final = (progress.status == SLOW) | (progress.status > Status.MAX_ITER)
+        if not self.inclusion.affine:
+            progress, scaling = when(~final, self._remeasure, (progress, scaling))
+        halved = progress.residual < last.best / 2
+        idle = jnp.where(halved, 0, last.idle + slow)
+        status = first_of(
+            (final, progress.status),
+            *self._limits(progress.residual, progress.iterations),
+            ((idle >= PATIENCE) & (self.tol > 0), Status.MAX_ITER),
+        )
+        best = jnp.where(halved, progress.residual, last.best)
+        return Review(progress.new_round()._replace(status=status), scaling, best, idle, pull)
+
+    def _certify(self, progress: Progress, scaling: Scaling, move: Point) -> Array:
+        """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
+        proven = proves_infeasible(self.inclusion, scaling, progress.state.point.primal, move.dual)
+        return jnp.where(proven, int(Status.INFEASIBLE), progress.status)
 
     def _rescue(
-        self, progress: Progress, pull: Array, scaling: Scaling, horizon: Point
+        self, progress: Progress, pull: Array, scaling: Scaling, horizon: Vector
     ) -> tuple[Progress, Array]:
         """Hand the game to Newton's method. Each of its steps counts as an iteration."""
         inclusion = self.inclusion
         newton = Newton(inclusion, inclusion.tie(Tuning.guess(scaling).steps(scaling, caution=1)))
-        budget = jnp.minimum(NEWTON_STEPS[inclusion.affine], self.max_iter - progress.iterations)
-        end = progress.iterations + budget
+        end = progress.iterations + NEWTON_STEPS[inclusion.affine]
 
         def step(carry: tuple[Progress, NewtonState]) -> tuple[Progress, NewtonState]:
             progress, state = carry[0], newton.step(carry[1])
-            seen = evaluate(inclusion, scaling, newton.resolve(state.trial), self.tol)
-            usable = (state.tries == 0) | (seen.residual <= self.tol)
-            seen = select(usable & jnp.isfinite(seen.residual), seen, progress.seen)
-            index = progress.iterations + 1
-            history = self.recorder.write(progress.history, index, inclusion, seen)
-            progress = progress._replace(seen=seen, iterations=index, history=history)
-            progress = self._certify(progress, scaling, newton.point(state.move))
-            status = _first_of(
-                (progress.status != RUNNING, progress.status),
-                (_escaped(seen.point, horizon), Status.DIVERGED),
+            point = newton.resolve(state.trial)
+            error = residual(inclusion, scaling, point, self.tol)
+            usable = ((state.tries == 0) & jnp.isfinite(error)) | (error <= self.tol)
+            point, error = select(usable, (point, error), (progress.state.point, progress.residual))
+            count = progress.iterations + 1
+            history = self.recorder.write(progress.history, count, inclusion, point, error)
+            status = first_of(
+                (_escaped(point, horizon), Status.DIVERGED),
+                *self._limits(error, count),
+                (count >= end, PAUSED),
             )
+            progress = progress._replace(
+                state=State(point, None), residual=error, iterations=count, history=history, status=status
+            )
+            status = self._certify(progress, scaling, newton.point(state.move))
             return progress._replace(status=status), state
 
-        state = newton.init(progress.seen.point, progress.seen.push, pull)
-        progress, state = lax.while_loop(lambda c: self._unfinished(c[0], end), step, (progress, state))
-        restarted = self.method._init(inclusion, progress.seen.point)
+        point = progress.state.point
+        progress = progress._replace(state=State(point, None), status=first_of())
+        start = (progress, newton.init(point, pull))
+        progress, state = lax.while_loop(lambda carry: carry[0].status == RUNNING, step, start)
+        restarted = self.method._init(inclusion, progress.state.point)
         return progress._replace(state=restarted), jnp.minimum(state.pull, 1)
 
-    def _remeasure(self, progress: Progress, scaling: Scaling) -> tuple[Progress, Scaling]:
+    def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
-
-        def update(carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
-            point = progress.seen.point
-            new = self._measure(point, scaling)
-            seen = evaluate(self.inclusion, new, point, self.tol)
-            history = self.recorder.write(progress.history, progress.iterations, self.inclusion, seen)
-            guess, old = Tuning.guess(new), progress.tuning
-            tuning = old._replace(
-                stiffness=jnp.maximum(guess.stiffness, jnp.sqrt(guess.stiffness * old.stiffness)),
-                coupling=jnp.maximum(guess.coupling, jnp.sqrt(guess.coupling * old.coupling)),
-            )
-            return progress._replace(seen=seen, tuning=tuning, history=history), new
-
-        return when(progress.status == RUNNING, update, (progress, scaling))
+        progress, point = carry[0], carry[0].state.point
+        scaling = self._measure(point, carry[1].scale)
+        error = residual(self.inclusion, scaling, point, self.tol)
+        row = progress.iterations
+        history = self.recorder.write(progress.history, row, self.inclusion, point, error)
+        tuning = progress.tuning.carried_to(scaling)
+        return progress._replace(residual=error, tuning=tuning, history=history), scaling
 
 
-def _first_of(*cases: tuple[Array, Any]) -> Array:
-    """The status of the first case that holds, or ``RUNNING``."""
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
-    return status
-
-
-def _escaped(point: Point, horizon: Point) -> Array:
-    return (abs(point) - horizon).any(lambda excess: excess > 0)
-
-
-def _is_slow(before: Progress, after: Progress, tol: Array) -> Array:
-    """Whether splitting, at the rate of this round, would cost more than Newton's method."""
-    gain = jnp.log(before.seen.residual / after.seen.residual)
-    needed = jnp.log(after.seen.residual / jnp.maximum(tol, after.seen.point.eps))
-    affordable = 200 + 5 * min(after.seen.point.size, 1000)
-    spent = after.iterations - before.iterations
-    return (needed * spent > gain * affordable) | (after.iterations > 3 * affordable)
+def _escaped(point: Point, horizon: Vector) -> Array:
+    return (abs(point.primal) - horizon).any(lambda excess: excess > 0)

@@ -28,6 +28,7 @@ class Options(Pytree):
     dtype: np.dtype = static()
     history_rows: int = static()
     watch: Callable[..., Any] | None = static()
+    lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
 
 
 def as_request(

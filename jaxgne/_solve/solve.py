@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.checks import is_traced
 from .._base.closure import Closure
+from .._base.compiling import compiled
 from .._base.control import exact_products
 from .._base.vectors import Vector
 from .._game.formulation import BaseGame
@@ -43,7 +44,7 @@ def solve(
         init: A profile, or an earlier solution, whose multipliers are then used too.
         history: ``True`` records every iteration. A function of x also has its values recorded.
     """
-    solution = _compiled(*as_request(game, method, tol, max_iter, init, history))
+    solution = compiled(solve_one)(*as_request(game, method, tol, max_iter, init, history))
     return trimmed(solution)
 
 
@@ -75,8 +76,8 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
         point = starting_point(inclusion, formulation, game._profile_shape(), start)
         max_iter = jnp.asarray(options.max_iter, jnp.int32)
         recorder = Recorder(options.history_rows, watcher)
-        end = Loop(inclusion, options.method, point, options.tol, max_iter, recorder).run()
-        point = end.seen.point
+        end = Loop(inclusion, options.method, point, options.tol, max_iter, recorder, options.lean).run()
+        point = end.state.point
 
         actions = game._action_set()
         strategy = actions and point.primal.parts[0]
@@ -84,7 +85,7 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
             x=formulation.join(of_kind("x", point)),
             multipliers=of_kind("multipliers", point),
             status=end.status,
-            residual=end.seen.residual,
+            residual=end.residual,
             iterations=end.iterations,
             history=end.history,
             expected_actions=actions and actions._mean(strategy),
@@ -92,6 +93,3 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
             _strategy=strategy,
             _actions=actions,
         )
-
-
-_compiled = jax.jit(solve_one)

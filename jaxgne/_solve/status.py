@@ -18,7 +18,10 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# Codes that never leave the package.
 RUNNING = -1
+PAUSED = -2  # for a review
+SLOW = -3  # and in need of Newton's method
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",

@@ -1,0 +1,43 @@
+"""The state of a solve, and the rule for when it is going too slowly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.pytree import Pytree
+from .._inclusion.tuning import Tuning
+from .._methods.base import State
+from .status import RUNNING
+
+
+class Progress(Pytree):
+    state: State
+    residual: Array  # at state.point
+    tuning: Tuning
+    iterations: Array
+    status: Array
+    round_start: Array  # the iteration at which this round began
+    round_residual: Array  # and the residual there
+    history: Any
+
+    def new_round(self) -> "Progress":
+        return self._replace(round_start=self.iterations, round_residual=self.residual)
+
+    def is_slow(self, tol: Array) -> Array:
+        """Whether splitting, at the rate of this round, would cost more than Newton's method."""
+        point = self.state.point
+        gain = jnp.log(self.round_residual / self.residual)
+        needed = jnp.log(self.residual / jnp.maximum(tol, point.eps))
+        affordable = 200 + 10 * min(point.size, 1000)
+        spent = self.iterations - self.round_start
+        hopeless = (needed * spent > gain * affordable) & (10 * self.iterations >= affordable)
+        return hopeless | (self.iterations > 3 * affordable)
+
+
+def first_of(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first case that holds, or ``RUNNING``."""
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
+    return status
