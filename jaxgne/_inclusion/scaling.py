@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import when
-from .._base.pytree import Pytree
+from .._base.pytree import Pytree, select
 from .._base.vectors import Point, Vector, finite_or, positive_or
 from .inclusion import Inclusion, each
 from .linearization import Linearization
 
 MOST_ROUNDS = 20
-COSTLESS_MOBILITY = 3.0  # variables that no cost sees move this much more freely than the rest
+SLACK = 10.0  # how far a variable may range beyond the length that its constraints suggest
+MOBILITY = 2.0  # how much more freely than the rest a variable moves if no cost holds it
 
 
 class Scaling(Pytree):
@@ -32,18 +33,14 @@ class Scaling(Pytree):
     tightness: tuple[Array, Array]  # the shares of these bounds that J and A use, by one probe
 
 
-def measure(inclusion: Inclusion, point: Point, earlier: Vector | None = None) -> Scaling:
-    """Find the units of the game's linear model at a point, starting from an earlier scale."""
+def measure(inclusion: Inclusion, point: Point, earlier: Scaling | None = None) -> Scaling:
+    """Find the units of the game's linear model at a point, with the help of earlier ones."""
     model = Linearization(inclusion, inclusion.zero() if inclusion.affine else point)
     lower, upper = inclusion.bounds()
     width, force = (upper - lower).map(lambda w: positive_or(w, jnp.inf)), abs(model.q)
-    seed = _seed(width, force) if earlier is None else earlier
-    scale, curvature, priced = _equilibrate(model, seed, force / width)
-
-    def unpriced(scale: Vector) -> Vector:
-        return _scale_unpriced(inclusion, model, scale, priced, width, point.primal)
-
-    scale = when(priced.any(jnp.logical_not), unpriced, scale)
+    # Near a solution some forces vanish, and no longer tell their variables' units.
+    seed = _seed(width, force.maximum(0.1 * earlier.size / earlier.scale) if earlier else force)
+    scale, curvature = _primal_scale(inclusion, model, seed, width, point.primal)
     reach = model.abs_A(scale)
     # One balancing step gives each row the price at which its variables' shares add up to 1.
     shares = scale * model.abs_At(_inverse(reach))
@@ -72,20 +69,47 @@ def _ratio(image: Vector, image_weights: Vector, source: Vector, weights: Vector
 
 
 def _seed(width: Vector, force: Vector) -> Vector:
-    """A first length for each variable, from its bounds or its gradient; 0 if it has neither."""
-    work = (width * force).map(finite_or)
-    typical = positive_or(work.sum() / work.map(jnp.sign).sum(), 1)
-    return width.map(lambda w, f: positive_or(w, positive_or(typical / f, 0)), force)
+    """A first length for each variable, from its bounds and its gradient; 0 if it has neither."""
+    ease = _inverse(width * force)
+    work = positive_or(ease.map(jnp.sign).sum() / ease.sum(), 1)  # a mean that huge boxes spare
+    return width.minimum(work / force).map(finite_or)
 
 
-def _equilibrate(model: Linearization, seed: Vector, slope: Vector) -> tuple[Vector, ...]:
+def _primal_scale(
+    inclusion: Inclusion, model: Linearization, seed: Vector, width: Vector, x: Vector
+) -> tuple[Vector, Vector]:
+    """The variables' scale, and the diagonal that bounds J.
+
+    Where a cost is linear or nearly so, J says little about a variable's scale. A second pass
+    then lets the constraints speak.
+    """
+
+    def refine(carry: tuple) -> tuple:
+        scale, _, slope, _, passes = carry
+        scale, curvature = _equilibrate(model, scale, slope)
+        unsure = (curvature * scale * scale).map(lambda s, w: (s < 0.1) | jnp.isinf(w), width)
+        again = (passes == 0) & unsure.any(jnp.asarray)
+        slope = when(again, lambda _: _constrained_slope(inclusion, model, scale, width, x), slope)
+        return select(again, _merged(scale, slope), scale), curvature, slope, again, passes + 1
+
+    start = (seed, seed, abs(model.q) / width, jnp.asarray(True), jnp.asarray(0))
+    return lax.while_loop(lambda carry: carry[3], refine, start)[:2]
+
+
+def _merged(scale: Vector, slope: Vector) -> Vector:
+    return scale.map(lambda s, d: positive_or(lax.rsqrt(jnp.maximum(positive_or(s**-2, 0), d)), 0), slope)
+
+
+def _equilibrate(model: Linearization, seed: Vector, slope: Vector) -> tuple[Vector, Vector]:
     """Sinkhorn's iteration for s·(|J|s + slope·s) = 1.
 
-    Returns s, the diagonal |J|s / s, and a mask of the variables that have an equation at all.
+    Returns s, which is 0 where the equation is empty, and the diagonal |J|s / s. Zero-sum games
+    may have no solution: one side's scale then grows at a steady rate while the other's shrinks.
+    So the iteration also ends when its changes stop changing.
     """
 
     def balance(carry: tuple) -> tuple:
-        scale, _, _, rounds = carry
+        scale, curvature, change, _, rounds = carry
         # A variable with no seed takes one from its neighbours, or at last an arbitrary one.
         scale = scale.map(lambda s: jnp.where((s == 0) & (rounds >= 2), 1, s))
         pull = model.abs_J(scale)
@@ -95,32 +119,36 @@ def _equilibrate(model: Linearization, seed: Vector, slope: Vector) -> tuple[Vec
             pull,
             curvature + slope,
         )
-        moving = (new / scale).any(lambda change: ~((change > 0.7) & (change < 1.4)))
-        return new, curvature, moving, rounds + 1
+        moving = (new / scale).map(lambda now, old: ~(_near_one(now) | _near_one(now / old)), change)
+        return new, curvature, new / scale, moving.any(jnp.asarray), rounds + 1
 
-    start = (seed, seed.full(0), jnp.asarray(True), jnp.asarray(0))
-    scale, curvature, *_ = lax.while_loop(lambda c: c[2] & (c[3] < MOST_ROUNDS), balance, start)
-    return scale, curvature, (curvature + slope).map(lambda d: d > 0)
+    start = (seed, seed.full(0), seed.full(1), jnp.asarray(True), jnp.asarray(0))
+    scale, curvature, *_ = lax.while_loop(lambda c: c[3] & (c[4] < MOST_ROUNDS), balance, start)
+    return scale * (curvature + slope).map(jnp.sign), curvature
 
 
-def _scale_unpriced(
-    inclusion: Inclusion, model: Linearization, scale: Vector, priced: Vector, width: Vector, x: Vector
+def _near_one(ratio: Array) -> Array:
+    return (ratio > 0.7) & (ratio < 1.4)
+
+
+def _constrained_slope(
+    inclusion: Inclusion, model: Linearization, scale: Vector, width: Vector, x: Vector
 ) -> Vector:
-    """Scales for variables with a constant gradient and no box, or with no cost at all."""
+    """The force on each variable over its range, where constraints supply both if need be."""
     force = abs(model.q)
-    bound = each(inclusion.duals, lambda dual, c: dual._distance(c), model.offset)
-    # A constraint's bound limits a variable much as a box would.
-    length = _inverse(model.abs_At(_inverse(bound))).map(lambda a, b: positive_or(a, b), abs(x))
-    length = length.map(lambda a: positive_or(a, 1))
-    known = priced.map(
-        lambda p, s, a, f: jnp.where(p, s, positive_or(jnp.sqrt(a / f), 0)), scale, length, force
-    )
-    reach = model.abs_A(known)
-    size = jnp.maximum((known * force).peak(), (bound * _inverse(reach)).peak() * (force.peak() == 0))
-    size = positive_or(size, 1)
-    linked = _inverse(model.abs_At(_inverse(reach)))
-    free = linked.maximum((width / size).map(finite_or)) * COSTLESS_MOBILITY
-    return known.map(lambda k, f, a: positive_or(k, positive_or(f, a / size)), free, length)
+    work = scale * force
+    logs = work.map(lambda w: finite_or(jnp.log(w)))
+    typical = finite_or(jnp.exp(logs.sum() / work.map(jnp.sign).sum()))
+    lengths = width.minimum(typical * scale.minimum((typical / force).map(finite_or, scale)))
+    rows = each(inclusion.duals, lambda dual, c: dual._distance(c), model.offset)
+    implied = SLACK / model.abs_At(_inverse(rows + model.abs_A(lengths)))
+    # A variable that neither J nor any constraint sees has only its box or the start to go by.
+    unseen = width.map(lambda w, x: positive_or(w, positive_or(jnp.abs(x), 1)), x)
+    implied = implied.map(lambda a, u, s: positive_or(a, jnp.where(s > 0, jnp.inf, u)), unseen, scale)
+    room = width.map(positive_or, implied)
+    typical = positive_or(typical, positive_or(jnp.sqrt((force * room).map(finite_or).peak()), 1))
+    pressure = typical / (MOBILITY * implied)
+    return force / room + pressure * pressure
 
 
 def _size(

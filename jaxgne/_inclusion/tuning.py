@@ -19,13 +19,15 @@ class Tuning(Pytree):
     cocoercive: Array  # whether F has so far behaved like the gradient of a convex function
     primal_path: Array  # how far x has moved since the balance was set
     dual_path: Array
+    stride: Array  # the squared length of the last move, in the metric of the steps
 
     @classmethod
     def guess(cls, scaling: Scaling) -> "Tuning":
         """Start from the scaling's bounds where they are tight, and from below elsewhere."""
         stiffness, coupling = (jnp.clip(2 * share, 0.05, 1) for share in scaling.tightness)
         balance, zero = jnp.maximum(stiffness, coupling) / 2, jnp.zeros_like(stiffness)
-        return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero)
+        stride = scaling.scale.size * (10 * scaling.size) ** 2
+        return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero, stride)
 
     def steps(self, scaling: Scaling, caution: Array | float) -> Point:
         """Steps (α, β) with 1/α = caution·ℓ + β‖A‖², for the Lipschitz constant ℓ of F."""
@@ -53,27 +55,37 @@ class Tuning(Pytree):
         shifted, priced = _square(change.dual, dual_steps), _square(move.dual, 1 / dual_steps)
         along = (change.primal * move.primal).sum()
         position = _square(after.primal, scaling.curvature)
+        multipliers = _square(after.dual, 1 / dual_steps) * self.coupling**2 / self.balance
+        failed |= ~jnp.isfinite(changed)
         visible = curved > (1e3 * after.eps) ** 2 * position  # above rounding
+
+        # On a monotone game, sound steps never speed up.
+        stride = curved * self.stiffness + coupled * self.balance
+        stride += priced * self.coupling**2 / self.balance
+        surged = stride > 25 * self.stride + (1e3 * after.eps) ** 2 * (position + multipliers)
 
         def raised(old: Array, seen: Array, on_failure: float) -> Array:
             new = jnp.where(visible & (seen > 1.001 * old), jnp.minimum(1.1 * seen, 10 * old), old)
-            return jnp.where(failed, on_failure * old, new)
+            return jnp.where(failed, on_failure * old, jnp.where(surged, 1.6 * new, new))
 
         stiffness = raised(self.stiffness, jnp.sqrt(changed / curved), 10)
         coupling = raised(self.coupling, jnp.sqrt(shifted / (coupled + 1e-6 * curved)), 2)
-        turning = visible & (along * stiffness < 0.7 * changed)
+        turning = surged | (visible & (along * stiffness < 0.7 * changed))
         off = (stiffness > 1.5 * self.stiffness) | (coupling > 1.5 * self.coupling)
         primal_path = self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled))
         dual_path = self.dual_path + jnp.where(off, 0, jnp.sqrt(priced))
         cocoercive = self.cocoercive & ~turning
-        return Tuning(stiffness, coupling, self.balance, cocoercive, primal_path, dual_path), off
+        stride = jnp.where(off, self.stride, stride)
+        new = Tuning(stiffness, coupling, self.balance, cocoercive, primal_path, dual_path, stride)
+        return new, off
 
     def rebalanced(self) -> "Tuning":
         """Shift the balance towards the ratio of how far the multipliers and decisions moved."""
         wanted = positive_or(self.coupling * self.dual_path / self.primal_path, self.balance)
         balance = self.balance * jnp.clip(jnp.sqrt(wanted / self.balance), 0.25, 4)
         zero = jnp.zeros_like(balance)
-        return self._replace(balance=jnp.clip(balance, 1e-4, 1e4), primal_path=zero, dual_path=zero)
+        balance, stride = jnp.clip(balance, 1e-4, 1e4), 4 * self.stride
+        return self._replace(balance=balance, primal_path=zero, dual_path=zero, stride=stride)
 
     def carried_to(self, scaling: Scaling) -> "Tuning":
         """Adapt to new units, which already account for part of what was learnt."""
@@ -85,6 +97,7 @@ class Tuning(Pytree):
         return self._replace(
             stiffness=eased(self.stiffness, guess.stiffness),
             coupling=eased(self.coupling, guess.coupling),
+            stride=guess.stride,
         )
 
 

@@ -49,7 +49,10 @@ class Newton:
 
     def init(self, point: Point, pull: Array) -> NewtonState:
         push = self.inclusion.forward(point)
-        z, center = self._scaled(point - self.steps * push), self._scaled(point)
+        ahead = point - self.steps * push
+        # Keep only what the sets take off a forward step, so that J(z) stays near the point.
+        z = self._scaled(point + ahead - self.inclusion.backward(ahead, self.steps))
+        center = self._scaled(point)
         return NewtonState(z, z, center, jnp.zeros_like(z), pull, jnp.asarray(0))
 
     def _equation(self, state: NewtonState, z: Array) -> tuple[Array, Array]:

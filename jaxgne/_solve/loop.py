@@ -85,7 +85,7 @@ class Loop(Pytree):
     def _limits(self, error: Array, iterations: Array) -> list[tuple[Array, Status]]:
         return [(error <= self.tol, Status.SOLVED), (iterations >= self.max_iter, Status.MAX_ITER)]
 
-    def _measure(self, point: Point, earlier: Vector | None) -> Scaling:
+    def _measure(self, point: Point, earlier: Scaling | None) -> Scaling:
         """Where the origin solves the game, its data has no size, and the start supplies one."""
         scaling = measure(self.inclusion, point, earlier)
         start = (self.start / Point(scaling.scale, scaling.price)).peak()
@@ -111,7 +111,10 @@ class Loop(Pytree):
 
         state, history = scan_some(step, (progress.state, progress.history), count, CHECK_EVERY)
         error = residual(inclusion, scaling, state.point, self.tol)
-        failed = ~jnp.isfinite(error)
+        escaped = _escaped(state.point, horizon)
+        # To reach the horizon from far inside it is the mark of steps that are too long.
+        leapt = escaped & ~_escaped(progress.state.point * 1e4, horizon) & (fixed is None)
+        failed = ~jnp.isfinite(error) | leapt
         tuning, redo = progress.tuning, failed
         if fixed is None:
 
@@ -124,7 +127,6 @@ class Loop(Pytree):
             tuning, off = when(error > progress.residual / 4, learn, (tuning, jnp.asarray(False)))
             redo |= off
             failed &= tuning.stiffness > state.point.eps**-2
-        escaped = _escaped(state.point, horizon) & (failed | ~redo)
         state, error = select(redo, (progress.state, progress.residual), (state, error))
         after = progress._replace(state=state, residual=error, tuning=tuning, history=history)
         after = after._replace(iterations=progress.iterations + count)
@@ -132,7 +134,7 @@ class Loop(Pytree):
         length = jnp.maximum(FIRST_ROUND[inclusion.affine], after.round_start // 2)
         round_over = after.iterations - after.round_start >= length
         status = first_of(
-            (escaped, Status.DIVERGED),
+            (escaped & (failed | ~redo), Status.DIVERGED),
             (failed, Status.NON_FINITE),
             *self._limits(error, after.iterations),
             (round_over & method._rescues & after.is_slow(self.tol), SLOW),
@@ -205,12 +207,13 @@ class Loop(Pytree):
         start = (progress, newton.init(point, pull))
         progress, state = lax.while_loop(lambda carry: carry[0].status == RUNNING, step, start)
         restarted = self.method._init(inclusion, progress.state.point)
-        return progress._replace(state=restarted), jnp.minimum(state.pull, 1)
+        tuning = progress.tuning._replace(stride=Tuning.guess(scaling).stride)
+        return progress._replace(state=restarted, tuning=tuning), jnp.minimum(state.pull, 1e4)
 
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
         progress, point = carry[0], carry[0].state.point
-        scaling = self._measure(point, carry[1].scale)
+        scaling = self._measure(point, carry[1])
         error = residual(self.inclusion, scaling, point, self.tol)
         row = progress.iterations
         history = self.recorder.write(progress.history, row, self.inclusion, point, error)
