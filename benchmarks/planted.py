@@ -37,7 +37,10 @@ class Planted:
         x, cost, rows, equations = (self.units[k] for k in ("x", "cost", "rows", "equations"))
         params = {"J": cost * self.params["J"] / np.outer(x, x), "q": cost * self.params["q"] / x}
         if nonlinear := "bend" in self.params:
-            params |= {"bend": cost * self.params["bend"] / x**4, "center": self.params["center"] * x}
+            params |= {
+                "bend": cost * self.params["bend"] / x**4,
+                "center": self.params["center"] * x,
+            }
         return gne.Game.from_pseudogradient(
             cubic if nonlinear else affine,
             [1] * len(x),
@@ -85,7 +88,11 @@ def draw(seed, size, nonlinear=False):
 
     side = rng.choice([-1, 0, 1], size, p=[0.25, 0.6, 0.15])
     lower, upper = (
-        np.where(side == sign, x, x + sign * np.where(rng.random(size) < 0.4, np.inf, rng.uniform(0.1, 3, size)))
+        np.where(
+            side == sign,
+            x,
+            x + sign * np.where(rng.random(size) < 0.4, np.inf, rng.uniform(0.1, 3, size)),
+        )
         for sign in (-1, 1)
     )
     A, E = matrix(size // 2 + 1, size), matrix(size // 5 + 1, size)

@@ -1,6 +1,9 @@
-"""Generalized Nash equilibria on JAX: fast in batches, and truthful when a solve fails."""
+"""Generalized Nash equilibria on JAX: batched, and differentiable, and truthful when a solve fails."""
 
 from . import games, methods
+from ._analysis.design import design
+from ._analysis.diagnose import diagnose
+from ._analysis.verify import verify
 from ._game.actions import Switches
 from ._game.aggregative import AggregativeGame
 from ._game.constraints import Capacity, ConvexInequality, LinearEquality, LinearInequality
@@ -16,6 +19,7 @@ from ._solve.batch import solve_batch
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.status import Status
+from ._solve.unroll import unroll
 
 __all__ = [
     "L1",
@@ -37,8 +41,12 @@ __all__ = [
     "Solution",
     "Status",
     "Switches",
+    "design",
+    "diagnose",
     "games",
     "methods",
     "solve",
     "solve_batch",
+    "unroll",
+    "verify",
 ]

@@ -41,7 +41,9 @@ def gmres(operator: Operator, target: Array, tol: Array | float, depth: int, cyc
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < cycles), cycle, start)[0]
 
 
-def _krylov_cycle(operator: Operator, target: Array, goal: Array, depth: int) -> tuple[Array, Array]:
+def _krylov_cycle(
+    operator: Operator, target: Array, goal: Array, depth: int
+) -> tuple[Array, Array]:
     """The best solution within ``depth`` products, and its residual."""
     norm = jnp.linalg.norm(target)
     basis = jnp.zeros((depth + 1, len(target)), target.dtype).at[0].set(target / norm)
@@ -69,3 +71,26 @@ def _krylov_cycle(operator: Operator, target: Array, goal: Array, depth: int) ->
     rotated = norm * turn[:, 0]
     weights = solve_triangular(upper, jnp.where(jnp.arange(depth) < k, rotated[:-1], 0))
     return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis
+
+
+def bicgstab(operator: Operator, target: Array, tol: Array, most: int) -> Array:
+    """BiCGSTAB, which needs five vectors but may break down: check the result. ``tol=0`` skips."""
+    goal = jnp.where(tol > 0, tol**2 * jnp.sum(target**2), jnp.inf)
+
+    def improve(carry: tuple) -> tuple:
+        solution, residual, direction, overlap, _, count = carry
+        image = operator(direction)
+        length = overlap / jnp.sum(target * image)
+        halfway = residual - length * image
+        smoothed = operator(halfway)
+        weight = finite_or(jnp.sum(smoothed * halfway) / jnp.sum(smoothed**2))
+        solution += length * direction + weight * halfway
+        residual = halfway - weight * smoothed
+        new_overlap = jnp.sum(target * residual)
+        turn = (new_overlap / overlap) * (length / weight)
+        direction = residual + turn * (direction - weight * image)
+        return solution, residual, direction, new_overlap, jnp.sum(residual**2), count + 1
+
+    square = jnp.sum(target**2)
+    start = (jnp.zeros_like(target), target, target, square, square, 0)
+    return lax.while_loop(lambda c: (c[4] > goal) & (c[5] < most), improve, start)[0]

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can map over, with every number a leaf."""
 
 import dataclasses
+import inspect
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -23,8 +24,8 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        own_init = "__init__" in vars(cls)
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
+        generate = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=generate)  # type: ignore[call-overload]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         moving = [field.name for field in fields if field.name not in fixed]

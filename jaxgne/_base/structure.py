@@ -62,7 +62,9 @@ def absolute(linear: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
 
     def apply(vector: Any) -> T:
         inputs = [(leaf, True) for leaf in jax.tree.leaves(vector)]
-        outputs = interpret(function.jaxpr, function.constants, inputs, lambda c: (c, False), _unsigned)
+        outputs = interpret(
+            function.jaxpr, function.constants, inputs, lambda c: (c, False), _unsigned
+        )
         return jax.tree.unflatten(function.result, [jnp.asarray(value) for value, _ in outputs])
 
     return apply

@@ -112,8 +112,19 @@ class AggregativeGame(BaseGame):
     def _pseudogradient(self, x: Array) -> Array:
         return jax.vmap(self._own_gradient, (0, None, 0))(x, self._total(x), self.agents)
 
+    def _costs_alone(self, y: Array, x: Array) -> Array:
+        change = self._contributions(y) - self._contributions(x)
+        totals = self._total(x) + (jnp.zeros_like(change) if self.wardrop else change)
+        return self._bind(self.cost)(y, totals).astype(x.dtype)
+
+    def _nonsmooth_costs(self, x: Array) -> Array:
+        return jnp.zeros(len(x)) if self.nonsmooth is None else self.nonsmooth._value(x, self._bind)
+
     def _formulate(self, dtype: Any) -> Formulation:
-        weights, zero = full_weights(self.weights, self.shape[0], dtype), jnp.zeros(self.shape, dtype)
+        weights, zero = (
+            full_weights(self.weights, self.shape[0], dtype),
+            jnp.zeros(self.shape, dtype),
+        )
         local, private = local_parts(self.local, self.nonsmooth, zero, weights, self._bind)
         shared = [constraint._term(self._total, self.params) for constraint in self.shared]
 
@@ -122,12 +133,25 @@ class AggregativeGame(BaseGame):
             return (slopes if self.weights is None else weights[:, None] * slopes,)
 
         terms = [term.after(itemgetter(0)) for term in shared + private]
-        block = Block("x", local, self.shape)
-        return Formulation([block], gradient, terms, itemgetter(0), lambda x: (x,))
+        return Formulation(
+            [Block("x", local, self.shape)],
+            gradient,
+            terms,
+            join=itemgetter(0),
+            split=lambda x: (x,),
+            owners=(row_numbers(self.shape),),
+            n_players=self.shape[0],
+            costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
+            largest=self.shape[1],
+        )
 
 
 def _whole_decision(own: Array, agent: Any) -> Array:
     return own
+
+
+def row_numbers(shape: Shape) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, shape, 0)
 
 
 def as_table_shape(shape: Any) -> tuple[int, int]:

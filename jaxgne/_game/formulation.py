@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import Pytree
@@ -44,6 +45,16 @@ class Formulation:
     terms: Sequence[Term]
     join: Callable[[Parts], Array]  # the blocks of kind "x" as the user's profile
     split: Callable[[Array], Parts]  # its inverse
+    owners: Parts  # the player of each decision
+    n_players: int
+    # Each player's smooth cost if it alone moves from the second profile to the first.
+    costs_alone: Callable[[Parts, Parts], Array] | None
+    largest: int  # the most continuous variables of any player
+
+    def by_player(self, parts: Parts) -> Array:
+        """Add up each player's entries."""
+        pairs = zip(parts, self.owners, strict=True)
+        return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
 
 
 class BaseGame(Pytree):

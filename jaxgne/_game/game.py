@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
@@ -124,7 +125,7 @@ class Game(BaseGame):
         return lambda *arguments: jnp.asarray(function(*arguments, self.params))
 
     def _total(self, x: Array) -> Array:
-        return x.reshape(len(self.sizes), -1).sum(axis=0)
+        return self._rows(x).sum(axis=0)
 
     def _rows(self, x: Array) -> Array:
         """Each player's decisions as one row, padded with zeros."""
@@ -141,6 +142,22 @@ class Game(BaseGame):
 
     def _cost_gradient(self, cost: Function, x: Array) -> Array:
         return jax.grad(lambda x: jnp.asarray(cost(x, self.params), x.dtype))(x)
+
+    def _owners(self) -> Array:
+        return jnp.asarray(np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes))
+
+    def _costs_alone(self, y: Array, x: Array) -> Array:
+        owners = self._owners()
+        profiles = (jnp.where(owners == index, y, x) for index in range(len(self.sizes)))
+        costs = map(lambda cost, profile: cost(profile, self.params), self.costs or (), profiles)
+        return jnp.stack([jnp.asarray(cost, x.dtype) for cost in costs])
+
+    def _contributions(self, x: Array) -> Array:
+        return self._rows(x)
+
+    def _nonsmooth_costs(self, x: Array) -> Array:
+        pairs = zip(self._each_player(self.nonsmooth, L1), self._slices(), strict=True)
+        return jnp.array([cost._value(x[own], self._bind) if cost else 0.0 for cost, own in pairs])
 
     def _each_player(self, value: Any, whole: type) -> list[Any]:
         """One set or nonsmooth cost per player. One of the type ``whole`` spans the profile."""
@@ -179,11 +196,14 @@ class Game(BaseGame):
         def gradient(parts: Parts) -> Parts:
             slopes = self._pseudogradient(join(parts))
             if self.weights is not None:
-                slopes *= weights[[i for i, n in enumerate(self.sizes) for _ in range(n)],]
+                slopes *= weights[self._owners()]
             return split(slopes)
 
         shared = [constraint._term(self._total, self.params) for constraint in self.shared]
-        return Formulation(blocks, gradient, [t.after(join) for t in shared + private], join, split)
+        terms, owners = [term.after(join) for term in shared + private], split(self._owners())
+        alone = None if self.costs is None else lambda y, x: self._costs_alone(join(y), join(x))
+        n_players, largest = len(self.sizes), max(self.sizes)
+        return Formulation(blocks, gradient, terms, join, split, owners, n_players, alone, largest)
 
 
 def _checked(

@@ -1,5 +1,6 @@
 """Mixed-integer games, played in mixed strategies."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from .._base.structure import is_affine
 from .._sets.base import Shape
 from .._sets.duals import Range
 from .actions import Actions, Listed, Switches
-from .aggregative import AggregativeGame, one_agent
+from .aggregative import AggregativeGame, one_agent, row_numbers
 from .constraints import Capacity, Constraint, as_constraints
 from .formulation import BaseGame, Formulation, Parts, Term
 from .game import Game
@@ -155,9 +156,7 @@ class MixedGame(BaseGame):
         return self.continuous._rows(x)
 
     def _formulate(self, dtype: Any) -> Formulation:
-        inner = Formulation([], lambda _: (), [], lambda _: jnp.zeros(0, dtype), lambda _: ())
-        if self.continuous is not None:
-            inner = self.continuous._formulate(dtype)
+        inner = self.continuous._formulate(dtype) if self.continuous else _no_decisions(dtype)
 
         def gradient(parts: Parts) -> Parts:
             strategy = parts[0]
@@ -172,8 +171,31 @@ class MixedGame(BaseGame):
         terms += [capacity._term(total, self.params) for capacity in self.shared]
         if self.local is not None:
             terms.append(Term("private", of_parts(self._expected_local), Range(-math.inf, 0.0)))
-        blocks = [self._actions._block(dtype), *inner.blocks]
-        return Formulation(blocks, gradient, terms, inner.join, inner.split)
+
+        def costs_alone(y: Parts, x: Parts) -> Array:
+            assert inner.costs_alone is not None
+            return self._action_costs(y[0], x[0]) + inner.costs_alone(y[1:], x[1:])
+
+        block = self._actions._block(dtype)
+        return dataclasses.replace(
+            inner,
+            blocks=[block, *inner.blocks],
+            gradient=gradient,
+            terms=terms,
+            owners=(row_numbers(block.shape), *inner.owners),
+            n_players=block.shape[0],
+            costs_alone=inner.costs_alone and costs_alone,
+        )
+
+
+def _no_decisions(dtype: Any) -> Formulation:
+    def nothing(_: Any) -> Parts:
+        return ()
+
+    zero = jnp.zeros((), dtype)
+    return Formulation(
+        [], nothing, [], lambda _: zero[None][:0], nothing, (), 0, lambda *_: zero, 0
+    )
 
 
 def _whole_action(action: Array, own: Array, agent: Any) -> Array:
@@ -212,7 +234,10 @@ def _bends(function: Function | None, action: Any, *rest: Any) -> bool:
 def _as_interaction(interaction: Any, n_agents: int, action: Shape) -> Any:
     if interaction is None:
         return None
-    interaction, wanted = as_real("interaction", interaction), (n_agents, n_agents, *action, *action)
+    interaction, wanted = (
+        as_real("interaction", interaction),
+        (n_agents, n_agents, *action, *action),
+    )
     if jnp.shape(interaction) != wanted:
         raise ValueError(f"interaction must have shape {wanted}, not {jnp.shape(interaction)}.")
     interaction = interaction.reshape(n_agents, n_agents, math.prod(action), math.prod(action))

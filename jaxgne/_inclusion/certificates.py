@@ -17,7 +17,9 @@ def has_empty_set(inclusion: Inclusion) -> Array:
     return functools.reduce(operator.or_, (block._is_empty() for block in blocks))
 
 
-def proves_infeasible(inclusion: Inclusion, scaling: Scaling, x: Vector, direction: Vector) -> Array:
+def proves_infeasible(
+    inclusion: Inclusion, scaling: Scaling, x: Vector, direction: Vector
+) -> Array:
     """Check a Farkas certificate: weights y under which no point meets the constraints.
 
     By convexity y·c(u) ≥ y·c(x) + (∇c(x)ᵀy)·(u − x). The certificate holds if the least value of

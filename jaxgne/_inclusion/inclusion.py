@@ -16,6 +16,14 @@ from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
 
 
+class OwnCosts(Pytree):
+    """Each player's view, in which the others stand still."""
+
+    gradient: Closure  # of the first profile, with the others at the second
+    totals: Closure  # adds up each player's entries of a Vector
+    largest: int = static()  # the most continuous variables of any player
+
+
 class Inclusion(Pytree):
     """For ω = (x, λ), B(ω) = (F(x) + ∇c(x)ᵀλ, −c(x)). N holds the sets and the bounds on c."""
 
@@ -23,6 +31,7 @@ class Inclusion(Pytree):
     constraints: Closure  # c, from Vector to Vector
     sets: tuple[LocalSet, ...]
     duals: tuple[Dual, ...]
+    own: OwnCosts | None  # where the game has costs that can curve
     shapes: Point = static()
     kinds: tuple[str, ...] = static()  # of the primal blocks, then the dual ones
     affine_gradient: bool = static()
@@ -38,11 +47,17 @@ class Inclusion(Pytree):
         x = Vector(tuple(jax.ShapeDtypeStruct(block.shape, dtype) for block in blocks))  # type: ignore[misc]
         gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
         constraints = Closure(lambda x: vector(term.function(x.parts) for term in terms), x)
+        own, costs = None, formulation.costs_alone
+        if costs is not None and formulation.largest:
+            slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())
+            totals = Closure(lambda x: formulation.by_player(x.parts), x)
+            own = OwnCosts(Closure(slopes, x, x), totals, formulation.largest)
         return cls(
             gradient,
             constraints,
             tuple(block.set for block in blocks),
             tuple(term.dual for term in terms),
+            own,
             Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x)),
             (*(block.kind for block in blocks), *(term.kind for term in terms)),
             is_affine(gradient),
@@ -95,7 +110,7 @@ class Inclusion(Pytree):
         lower = each(self.sets, lambda block, zero: zero + block._bounds()[0], zero)
         return lower, each(self.sets, lambda block, zero: zero + block._bounds()[1], zero)
 
-    def interior(self) -> Vector:
+    def interior(self, steps: Vector | None = None) -> Vector:
         """A point of the local sets that keeps away from their bounds."""
 
         def inside(lower: Array, upper: Array) -> Array:
@@ -103,7 +118,7 @@ class Inclusion(Pytree):
             return finite_or((lower + upper) / 2, finite_or(one_sided, 1))
 
         lower, upper = self.bounds()
-        return self.project(lower.map(inside, upper), lower.full(1))
+        return self.project(lower.map(inside, upper), steps or lower.full(1))
 
     def nudged(self, point: Point) -> Point:
         """The point, moved off the bounds by a rounding error: slopes may be infinite on them."""

@@ -30,7 +30,12 @@ def residual(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -
 
 
 def yardsticks(
-    inclusion: Inclusion, scaling: Scaling, point: Point, gradient: Vector, values: Vector, tol: Array
+    inclusion: Inclusion,
+    scaling: Scaling,
+    point: Point,
+    gradient: Vector,
+    values: Vector,
+    tol: Array,
 ) -> tuple[Point, Point]:
     """The length of each entry of ω, and the step that turns its force into that length."""
     noise = jnp.minimum(ROUNDING * point.eps / jnp.where(tol > 0, tol, point.eps**0.5), 1)

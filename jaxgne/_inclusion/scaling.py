@@ -31,9 +31,12 @@ class Scaling(Pytree):
     curvature: Vector  # a diagonal that bounds J
     coupling: Vector  # a diagonal that bounds AᵀΓA, for the dual steps Γ = price / reach
     tightness: tuple[Array, Array]  # the shares of these bounds that J and A use, by one probe
+    signed: Array  # whether J has a negative entry
 
 
-def measure(inclusion: Inclusion, point: Point, earlier: Scaling | None = None) -> Scaling:
+def measure(
+    inclusion: Inclusion, point: Point, start: Point, earlier: Scaling | None = None
+) -> Scaling:
     """Find the units of the game's linear model at a point, with the help of earlier ones."""
     model = Linearization(inclusion, inclusion.zero() if inclusion.affine else point)
     lower, upper = inclusion.bounds()
@@ -47,15 +50,22 @@ def measure(inclusion: Inclusion, point: Point, earlier: Scaling | None = None) 
     price = _inverse(model.abs_A(scale * shares))
     coupling = model.abs_At(price) / scale
     reach, price = (v.map(lambda part: positive_or(part, 1)) for v in (reach, price))
+    pull = model.J(scale)
+    signed = (pull - 0.999 * model.abs_J(scale)).any(lambda gap: gap < 0)
     curvature = curvature.maximum(1e-3 / (scale * scale))
     moved = model.A(scale)
     tightness = (
-        _ratio(model.J(scale), 1 / curvature, scale, curvature),
+        _ratio(pull, 1 / curvature, scale, curvature),
         _ratio(moved, price / reach, scale, coupling),
     )
     size = _size(inclusion, model, scale, reach, price)
+    # Where the origin solves the game its data has no size, and the start supplies one.
+    spare = (start / Point(scale, price)).peak()
+    size = jnp.where(
+        size > 0, jnp.maximum(size, 0 if inclusion.affine else spare * point.eps**0.5), spare
+    )
     return Scaling(
-        scale, size, force, model.offset, reach, price, curvature, coupling, tightness
+        scale, size, force, model.offset, reach, price, curvature, coupling, tightness, signed
     )
 
 
@@ -97,7 +107,9 @@ def _primal_scale(
 
 
 def _merged(scale: Vector, slope: Vector) -> Vector:
-    return scale.map(lambda s, d: positive_or(lax.rsqrt(jnp.maximum(positive_or(s**-2, 0), d)), 0), slope)
+    return scale.map(
+        lambda s, d: positive_or(lax.rsqrt(jnp.maximum(positive_or(s**-2, 0), d)), 0), slope
+    )
 
 
 def _equilibrate(model: Linearization, seed: Vector, slope: Vector) -> tuple[Vector, Vector]:
@@ -119,7 +131,9 @@ def _equilibrate(model: Linearization, seed: Vector, slope: Vector) -> tuple[Vec
             pull,
             curvature + slope,
         )
-        moving = (new / scale).map(lambda now, old: ~(_near_one(now) | _near_one(now / old)), change)
+        moving = (new / scale).map(
+            lambda now, old: ~(_near_one(now) | _near_one(now / old)), change
+        )
         return new, curvature, new / scale, moving.any(jnp.asarray), rounds + 1
 
     start = (seed, seed.full(0), seed.full(1), jnp.asarray(True), jnp.asarray(0))
@@ -144,7 +158,9 @@ def _constrained_slope(
     implied = SLACK / model.abs_At(_inverse(rows + model.abs_A(lengths)))
     # A variable that neither J nor any constraint sees has only its box or the start to go by.
     unseen = width.map(lambda w, x: positive_or(w, positive_or(jnp.abs(x), 1)), x)
-    implied = implied.map(lambda a, u, s: positive_or(a, jnp.where(s > 0, jnp.inf, u)), unseen, scale)
+    implied = implied.map(
+        lambda a, u, s: positive_or(a, jnp.where(s > 0, jnp.inf, u)), unseen, scale
+    )
     room = width.map(positive_or, implied)
     typical = positive_or(typical, positive_or(jnp.sqrt((force * room).map(finite_or).peak()), 1))
     pressure = typical / (MOBILITY * implied)

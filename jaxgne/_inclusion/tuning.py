@@ -29,6 +29,13 @@ class Tuning(Pytree):
         stride = scaling.scale.size * (10 * scaling.size) ** 2
         return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero, stride)
 
+    @classmethod
+    def safe(cls, scaling: Scaling) -> "Tuning":
+        """The scaling's bounds as they are, for steps that will not be corrected."""
+        one = jnp.ones_like(scaling.size)
+        guess = cls.guess(scaling)._replace(cocoercive=jnp.asarray(False))
+        return guess._replace(stiffness=one, coupling=one, balance=one / 2)
+
     def steps(self, scaling: Scaling, caution: Array | float) -> Point:
         """Steps (α, β) with 1/α = caution·ℓ + β‖A‖², for the Lipschitz constant ℓ of F."""
         pull = scaling.curvature * (caution * self.stiffness) + scaling.coupling * self.balance

@@ -31,13 +31,17 @@ class BFoRB(FoRB):
         image, earlier = state.memory
         push = inclusion.forward(state.point)
         image -= steps * (2 * push - earlier)
-        pairs = inclusion.each_block(lambda block, *rest: block._mirror_resolve(*rest), image, steps)
+        pairs = inclusion.each_block(
+            lambda block, *rest: block._mirror_resolve(*rest), image, steps
+        )
         image, point = jax.tree.transpose(jax.tree.structure(image), None, pairs)
         return State(point, (image, push))
 
     def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
         steps = self._euclidean_steps(scaling, tuning)
-        return inclusion.each_block(lambda block, part: block._mirror_tie(part, ENTROPY_GAIN), steps)
+        return inclusion.each_block(
+            lambda block, part: block._mirror_tie(part, ENTROPY_GAIN), steps
+        )
 
     def _tie(self, inclusion: Inclusion, steps: Point) -> Point:
         return inclusion.each_block(lambda block, part: block._mirror_tie(part), steps)

@@ -76,7 +76,9 @@ class Newton:
         solved = NewtonState(z, z, scaled, move, eased, jnp.asarray(0))
         going = state._replace(trial=z, tries=state.tries + 1)
         failed = state._replace(trial=state.accepted, pull=state.pull * 8, tries=jnp.asarray(0))
-        return select(left <= allowed, solved, select(descends & (going.tries < MOST_TRIES), going, failed))
+        return select(
+            left <= allowed, solved, select(descends & (going.tries < MOST_TRIES), going, failed)
+        )
 
     def _search(self, state: NewtonState, direction: Array, before: Array) -> tuple[Array, ...]:
         """Halve the step until the error falls. Returns z, its error, its point, and success."""

@@ -1,6 +1,6 @@
 """Preconditioned forward-reflected-backward splitting."""
 
-from .._base.vectors import Point, Vector, positive_or
+from .._base.vectors import Point, positive_or
 from .._inclusion.constants import lipschitz
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
@@ -24,7 +24,9 @@ class PreconditionedFoRB(Method):
     def _step(self, inclusion: Inclusion, state: State, steps: Point) -> State:
         x, multipliers = state.point.primal, state.point.dual
         gradient, (prices, values) = inclusion.gradient(x), inclusion.prices(state.point)
-        x = inclusion.project(x - steps.primal * (2 * gradient - state.memory + prices), steps.primal)
+        x = inclusion.project(
+            x - steps.primal * (2 * gradient - state.memory + prices), steps.primal
+        )
         ahead = multipliers + steps.dual * (2 * inclusion.constraints(x) - values)
         return State(Point(x, inclusion.project_dual(ahead, steps.dual)), gradient)
 
@@ -35,4 +37,6 @@ class PreconditionedFoRB(Method):
         stiffness = lipschitz(inclusion.gradient, point.primal)
         coupling = lipschitz(inclusion.constraints, point.primal)
         primal, dual = 0.98 / (2 * stiffness + coupling), 0.98 / coupling
-        return Point(point.primal.full(positive_or(primal, 1)), point.dual.full(positive_or(dual, 1)))
+        return Point(
+            point.primal.full(positive_or(primal, 1)), point.dual.full(positive_or(dual, 1))
+        )

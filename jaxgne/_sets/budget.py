@@ -147,7 +147,9 @@ def least_with_sum(slope: Array, lower: Array, upper: Array, least: Any, most: A
     ordered, widths = lax.sort((slope, upper - lower), num_keys=1)
     filled = _total(_total(lower) + jnp.cumsum(widths, axis=-1) < target)
     price = jnp.take_along_axis(ordered, jnp.minimum(filled, slope.shape[-1] - 1), axis=-1)
-    price = jnp.where(greedy > most, jnp.minimum(price, 0), (greedy < least) * jnp.maximum(price, 0))
+    price = jnp.where(
+        greedy > most, jnp.minimum(price, 0), (greedy < least) * jnp.maximum(price, 0)
+    )
     net = slope - price
     return jnp.sum(net * jnp.where(net > 0, lower, upper)) + jnp.sum(price * target)
 

@@ -37,7 +37,7 @@ BLOCK_BYTES = 2**19  # of game data, likewise
 MOST_IN_BLOCK = 64
 BLOCKS_IN_CHUNK = 16
 
-Problem = tuple[BaseGame, Start | None]
+Games = tuple[BaseGame, Start | None]
 
 
 def solve_batch(
@@ -48,6 +48,7 @@ def solve_batch(
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
     history: bool | Callable[..., Any] = False,
+    failed_derivative: str = "nan",
 ) -> Solution:
     """Solve many games on all cores. Each gets its own status, and one failure harms no other.
 
@@ -59,7 +60,9 @@ def solve_batch(
     The other options are those of ``solve``.
     """
     games = _stacked(games) if isinstance(games, list | tuple) else games
-    game, start, options = as_request(games, method, tol, max_iter, init, history)
+    game, start, options = as_request(
+        games, method, tol, max_iter, init, history, failed_derivative
+    )
     count = _count_games(game)
     problem = (game, start and _one_start_each(start, game, count))
     block = _block_size(game, options.dtype) if jax.default_backend() == "cpu" else max(count, 1)
@@ -128,7 +131,7 @@ def _block_size(games: BaseGame, dtype: np.dtype) -> int:
     return 1 << max(fits, 1).bit_length() - 1
 
 
-def _solve_block(problems: Problem, options: Options) -> Solution:
+def _solve_block(problems: Games, options: Options) -> Solution:
     if len(jax.tree.leaves(problems)[0]) > 1:
         return jax.vmap(solve_one, (0, 0, None))(*problems, options)
     solution = solve_one(*jax.tree.map(lambda leaf: leaf[0], problems), options)  # type: ignore[call-arg]
@@ -147,7 +150,7 @@ def _joined(leaf: Any, count: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _solve_traced(problems: Problem, options: Options, block: int) -> Solution:
+def _solve_traced(problems: Games, options: Options, block: int) -> Solution:
     """All blocks in one program, for use inside another JAX transformation."""
     count = _count_games(problems[0])
     n_blocks = -(-count // block)
@@ -157,12 +160,14 @@ def _solve_traced(problems: Problem, options: Options, block: int) -> Solution:
     return jax.tree.map(lambda leaf: _joined(leaf, count), solutions)
 
 
-def _solve_chunk(blocks: Problem, options: Options, n_blocks: Array) -> Solution:
+def _solve_chunk(blocks: Games, options: Options, n_blocks: Array) -> Solution:
     """Solve the first ``n_blocks`` blocks of a chunk."""
     solve_block = jax.jit(_solve_block)
 
-    def block(index: Array) -> Problem:
-        take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    def block(index: Array) -> Games:
+        take = functools.partial(
+            lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+        )
         return jax.tree.map(lambda leaf: take(leaf, index), blocks)
 
     def next_block(index: Array, solutions: Solution) -> Solution:
@@ -175,14 +180,14 @@ def _solve_chunk(blocks: Problem, options: Options, n_blocks: Array) -> Solution
     return lax.fori_loop(0, n_blocks, next_block, empty)
 
 
-def _solve_in_threads(problems: Problem, options: Options, block: int) -> Solution:
+def _solve_in_threads(problems: Games, options: Options, block: int) -> Solution:
     """Solve games that are held in NumPy arrays, and return NumPy arrays."""
     count = _count_games(problems[0])
     n_blocks = -(-count // block)
     n_threads = min(core_count(), n_blocks)
     span = block * min(BLOCKS_IN_CHUNK, -(-n_blocks // n_threads))
 
-    def chunk(first: int) -> tuple[Problem, Options, np.int32]:
+    def chunk(first: int) -> tuple[Games, Options, np.int32]:
         def cut(leaf: np.ndarray) -> np.ndarray:
             return _in_blocks(leaf[first : first + span], BLOCKS_IN_CHUNK, block)
 

@@ -33,13 +33,22 @@ class Recorder(Pytree):
         zero = inclusion.zero()
         scalar = jnp.zeros((), zero.dtype)
         row = History(scalar, scalar, self.watch and self.watch(zero.primal))
-        return jax.tree.map(lambda v: jnp.full((self.rows, *jnp.shape(v)), jnp.nan, zero.dtype), row)
+        return jax.tree.map(
+            lambda v: jnp.full((self.rows, *jnp.shape(v)), jnp.nan, zero.dtype), row
+        )
 
     def write(
-        self, history: History | None, index: Array, inclusion: Inclusion, point: Point, residual: Array
+        self,
+        history: History | None,
+        index: Array,
+        inclusion: Inclusion,
+        point: Point,
+        residual: Array,
     ) -> History | None:
         if history is None:
             return None
-        violation = each(inclusion.duals, lambda dual, c: dual._violation(c), inclusion.constraints(point.primal))
+        violation = each(
+            inclusion.duals, lambda dual, c: dual._violation(c), inclusion.constraints(point.primal)
+        )
         row = History(residual, violation.peak(), self.watch and self.watch(point.primal))
         return jax.tree.map(lambda rows, new: rows.at[index].set(new), history, row)

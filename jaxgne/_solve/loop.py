@@ -14,6 +14,7 @@ from .._base.control import scan_some, when, when_alone
 from .._base.pytree import Pytree, select, static
 from .._base.vectors import Point, Vector
 from .._inclusion.certificates import has_empty_set, proves_infeasible
+from .._inclusion.convexity import curves_down, may_curve_down
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.residual import residual
 from .._inclusion.scaling import Scaling, measure
@@ -49,16 +50,33 @@ class Loop(Pytree):
     recorder: Recorder
     lean: bool = static()  # leave out Newton's method, and end as SLOW where it is needed
 
-    def run(self) -> Progress:
+    def run(self) -> tuple[Progress, Scaling]:
+        """The last state, and the units in which it was judged."""
+        progress, scaling = self._converge()
+        if self.inclusion.own is None:
+            return progress, scaling
+        point, long = progress.state.point, progress.iterations > FIRST_ROUND[True]
+        suspect = long | may_curve_down(self.inclusion, scaling, self.start, point)
+        concave = when(
+            suspect & (progress.status == Status.SOLVED),
+            lambda _: curves_down(self.inclusion, scaling, point),
+            jnp.asarray(False),
+        )
+        status = first_of((concave, Status.NOT_CONVEX), (True, progress.status))
+        return progress._replace(status=status), scaling
+
+    def _converge(self) -> tuple[Progress, Scaling]:
         inclusion, start = self.inclusion, self.start
-        scaling = self._measure(start, None)
+        scaling = measure(inclusion, start, start)
         error, count = residual(inclusion, scaling, start, self.tol), jnp.zeros((), jnp.int32)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (~jnp.isfinite(error), Status.NON_FINITE),
             *self._limits(error, count),
         )
-        history = self.recorder.write(self.recorder.blank(inclusion), count, inclusion, start, error)
+        history = self.recorder.write(
+            self.recorder.blank(inclusion), count, inclusion, start, error
+        )
         state, tuning = self.method._init(inclusion, start), Tuning.guess(scaling)
         progress = Progress(state, error, tuning, count, status, count, error, history)
         fixed = self.method._fixed_steps(inclusion, inclusion.nudged(start))
@@ -78,20 +96,13 @@ class Loop(Pytree):
             return self._review(last._replace(progress=paused), last.progress.state.point, horizon)
 
         if self.lean and self.method._rescues and inclusion.affine:
-            return iterate(progress, scaling)
+            return iterate(progress, scaling), scaling
         first = Review(progress, scaling, error, count, jnp.asarray(1e-2, start.dtype))
-        return lax.while_loop(lambda last: last.progress.status == RUNNING, cycle, first).progress
+        last = lax.while_loop(lambda last: last.progress.status == RUNNING, cycle, first)
+        return last.progress, last.scaling
 
     def _limits(self, error: Array, iterations: Array) -> list[tuple[Array, Status]]:
         return [(error <= self.tol, Status.SOLVED), (iterations >= self.max_iter, Status.MAX_ITER)]
-
-    def _measure(self, point: Point, earlier: Scaling | None) -> Scaling:
-        """Where the origin solves the game, its data has no size, and the start supplies one."""
-        scaling = measure(self.inclusion, point, earlier)
-        start = (self.start / Point(scaling.scale, scaling.price)).peak()
-        least = 0 if self.inclusion.affine else start * point.eps**0.5
-        size = jnp.where(scaling.size > 0, jnp.maximum(scaling.size, least), start)
-        return scaling._replace(size=size)
 
     def _advance(
         self, progress: Progress, scaling: Scaling, fixed: Point | None, horizon: Vector
@@ -150,7 +161,9 @@ class Loop(Pytree):
         if not self.method._rescues:
             move = progress.state.point - origin
             unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
-            status = when(unsolved, lambda _: self._certify(progress, scaling, move), progress.status)
+            status = when(
+                unsolved, lambda _: self._certify(progress, scaling, move), progress.status
+            )
             progress = progress._replace(status=status)
         elif not self.lean:
             progress, pull = when_alone(
@@ -197,7 +210,11 @@ class Loop(Pytree):
                 (count >= end, PAUSED),
             )
             progress = progress._replace(
-                state=State(point, None), residual=error, iterations=count, history=history, status=status
+                state=State(point, None),
+                residual=error,
+                iterations=count,
+                history=history,
+                status=status,
             )
             status = self._certify(progress, scaling, newton.point(state.move))
             return progress._replace(status=status), state
@@ -213,7 +230,7 @@ class Loop(Pytree):
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
         progress, point = carry[0], carry[0].state.point
-        scaling = self._measure(point, carry[1])
+        scaling = measure(self.inclusion, point, self.start, carry[1])
         error = residual(self.inclusion, scaling, point, self.tol)
         row = progress.iterations
         history = self.recorder.write(progress.history, row, self.inclusion, point, error)

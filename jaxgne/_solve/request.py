@@ -28,11 +28,18 @@ class Options(Pytree):
     dtype: np.dtype = static()
     history_rows: int = static()
     watch: Callable[..., Any] | None = static()
+    failed_derivative: str = static()
     lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
 
 
 def as_request(
-    game: Any, method: Any, tol: Any, max_iter: Any, init: Any, history: Any
+    game: Any,
+    method: Any,
+    tol: Any,
+    max_iter: Any,
+    init: Any,
+    history: Any = False,
+    failed_derivative: Any = "nan",
 ) -> tuple[BaseGame, Start | None, Options]:
     if not isinstance(game, BaseGame):
         hint = " Call its .game() first." if hasattr(game, "game") else ""
@@ -42,6 +49,8 @@ def as_request(
         raise TypeError(f"method must be an instance such as gne.methods.FoRB(), not {method!r}.")
     if not (isinstance(history, bool) or callable(history)):
         raise TypeError(f"history must be True, False or a function of x, not {history!r}.")
+    if failed_derivative not in ("nan", "zero"):
+        raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
     if not is_traced(max_iter):
         whole = isinstance(max_iter, float) and max_iter.is_integer()
         max_iter = as_count("max_iter", int(max_iter) if whole else max_iter, minimum=0)
@@ -52,7 +61,7 @@ def as_request(
     dtype = common_dtype(game)
     rows = int(max_iter) + 1 if history else 0
     watch = history if callable(history) else None
-    options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch)
+    options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch, failed_derivative)
     return with_dtype((game, as_start(init), options), dtype)
 
 

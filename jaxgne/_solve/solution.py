@@ -79,7 +79,9 @@ class Solution(Pytree):
         return {status: found[status] for status in Status if found[status]}
 
     def __repr__(self) -> str:
-        if is_traced(self.status) or not jnp.issubdtype(getattr(self.status, "dtype", bool), jnp.integer):
+        if is_traced(self.status) or not jnp.issubdtype(
+            getattr(self.status, "dtype", bool), jnp.integer
+        ):
             return f"Solution(x={brief(self.x)})"
         if np.ndim(self.status) > 0:
             counts = ", ".join(f"{n} {status.name}" for status, n in self._counts().items())

@@ -6,20 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._base.checks import is_traced
-from .._base.closure import Closure
 from .._base.compiling import compiled
 from .._base.control import exact_products
-from .._base.vectors import Vector
 from .._game.formulation import BaseGame
-from .._inclusion.inclusion import Inclusion
 from .._methods.base import Method
 from .history import Recorder
+from .implicit import Verdict, differentiable
 from .loop import Loop
+from .problem import Problem
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
-from .start import Start, starting_point
+from .start import Start
+from .status import Status
 
 
 def solve(
@@ -30,8 +31,9 @@ def solve(
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
     history: bool | Callable[..., Any] = False,
+    failed_derivative: str = "nan",
 ) -> Solution:
-    """Find a variational generalized Nash equilibrium. Works inside ``jit`` and ``vmap``.
+    """Find a variational generalized Nash equilibrium. Works inside ``jit``, ``vmap`` and ``grad``.
 
     A game that cannot be solved raises nothing: check ``sol.success``.
 
@@ -43,8 +45,12 @@ def solve(
         max_iter: The most iterations.
         init: A profile, or an earlier solution, whose multipliers are then used too.
         history: ``True`` records every iteration. A function of x also has its values recorded.
+        failed_derivative: The derivative of a solution that is not ``SOLVED``: ``"nan"``, or
+            ``"zero"`` so that a loss over a batch can mask such games.
     """
-    solution = compiled(solve_one)(*as_request(game, method, tol, max_iter, init, history))
+    solution = compiled(solve_one)(
+        *as_request(game, method, tol, max_iter, init, history, failed_derivative)
+    )
     return trimmed(solution)
 
 
@@ -54,42 +60,32 @@ def trimmed(solution: Solution) -> Solution:
         return solution
     iterations = np.asarray(solution.iterations)
     rows = (*[slice(None)] * iterations.ndim, slice(iterations.max(initial=0) + 1))
-    history = jax.tree.map(lambda v: jax.device_put(np.array(np.asarray(v)[rows])), solution.history)
+    history = jax.tree.map(
+        lambda v: jax.device_put(np.array(np.asarray(v)[rows])), solution.history
+    )
     return solution._replace(history=history)
 
 
 def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
     """Solve a checked request, under a trace."""
     with exact_products():
-        formulation = game._formulate(options.dtype)
-        inclusion = Inclusion.of(formulation, options.dtype)
-
-        def of_kind(kind: str, point: Any) -> tuple[jax.Array, ...]:
-            pairs = zip(inclusion.kinds, jax.tree.leaves(point), strict=False)
-            return tuple(part for found, part in pairs if found == kind)
-
-        def watch(x: Vector) -> Any:
-            assert options.watch is not None
-            return options.watch(formulation.join(of_kind("x", x)))
-
-        watcher = options.watch and Closure(watch, inclusion.shapes.primal)
-        point = starting_point(inclusion, formulation, game._profile_shape(), start)
-        max_iter = jnp.asarray(options.max_iter, jnp.int32)
-        recorder = Recorder(options.history_rows, watcher)
-        end = Loop(inclusion, options.method, point, options.tol, max_iter, recorder, options.lean).run()
-        point = end.state.point
-
-        actions = game._action_set()
-        strategy = actions and point.primal.parts[0]
-        return Solution(
-            x=formulation.join(of_kind("x", point)),
-            multipliers=of_kind("multipliers", point),
-            status=end.status,
-            residual=end.residual,
-            iterations=end.iterations,
-            history=end.history,
-            expected_actions=actions and actions._mean(strategy),
-            _private=of_kind("private", point),
-            _strategy=strategy,
-            _actions=actions,
+        problem = Problem(game, options.dtype)
+        recorder = Recorder(
+            options.history_rows, options.watch and problem.of_profile(options.watch)
         )
+        max_iter = jnp.asarray(options.max_iter, jnp.int32)
+        loop = Loop(
+            problem.inclusion,
+            options.method,
+            problem.start(start),
+            options.tol,
+            max_iter,
+            recorder,
+            options.lean,
+        )
+        end, scaling = lax.stop_gradient(loop).run()
+        verdict = Verdict(scaling, end.residual, options.tol, end.status == Status.SOLVED)
+        point = differentiable(
+            options.failed_derivative, problem.inclusion, end.state.point, verdict
+        )
+        return problem.solution(point, end.status, end.residual, end.iterations, end.history)

@@ -11,6 +11,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     DIVERGED = 3
     NON_FINITE = 4
+    NOT_CONVEX = 5
 
     @property
     def message(self) -> str:
@@ -41,5 +42,10 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "The data, the start or a gradient held NaN or infinity. Check the parameters, pass an "
         "init at which the costs are defined, and bound the variables to their domain."
+    ),
+    Status.NOT_CONVEX: (
+        "The point meets the KKT conditions, but a player's cost is not convex in its own "
+        "variables there, so it need not be an equilibrium. Check the signs (costs are "
+        "minimised), or run verify(game, sol)."
     ),
 }

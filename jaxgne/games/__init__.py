@@ -2,5 +2,6 @@
 
 from ._cournot import Cournot
 from ._participation_cournot import ParticipationCournot
+from ._rate_control import RateControl
 
-__all__ = ["Cournot", "ParticipationCournot"]
+__all__ = ["Cournot", "ParticipationCournot", "RateControl"]

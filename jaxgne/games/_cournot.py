@@ -76,8 +76,7 @@ def market_ranges(n_firms: int, n_markets: int) -> dict[str, tuple[float, float,
 
 
 def market_game(model: Any, local: Any) -> "gne.AggregativeGame":
-    if model.linear_cost.ndim != 2:
-        raise ValueError("This is a batch of models: use jax.vmap(lambda m: m.game())(models).")
+    model._check_single()
     return gne.AggregativeGame(
         _firm_cost,
         model.linear_cost.shape,

@@ -21,6 +21,7 @@ class Model(Pytree):
     _axes: ClassVar[dict[str, str]]  # a letter for each axis of each field
     _unbounded: ClassVar[tuple[str, ...]] = ()  # the fields that may be infinite
     _nonnegative: ClassVar[tuple[str, ...]] = ()
+    _positive: ClassVar[tuple[str, ...]] = ()
     _whole: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
@@ -47,10 +48,17 @@ class Model(Pytree):
         value = as_real(name, getattr(self, name), infinite=name in self._unbounded)
         if name in self._nonnegative:
             require(lambda v: v >= 0, f"{name} is negative", value)
+        if name in self._positive:
+            require(lambda v: v > 0, f"{name} must be positive", value)
         if name in self._whole:
             require(lambda v: v % 1 == 0, f"{name} must be a whole number", value)
             return (jnp if is_traced(value) else np).asarray(value).astype(np.int32)
         return value
+
+    def _check_single(self) -> None:
+        name, axes = next(iter(self._axes.items()))
+        if np.ndim(getattr(self, name)) != len(axes):
+            raise ValueError("This is a batch of models: use jax.vmap(lambda m: m.game())(models).")
 
     def game(self) -> Any:
         raise NotImplementedError

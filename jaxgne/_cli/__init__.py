@@ -1,0 +1,50 @@
+"""The ``jaxgne`` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+import jax
+
+from . import sweep
+from .catalogue import METHODS, MODELS, UsageError, settings_of
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
+    parser = _Parser(prog="jaxgne", description="Generalized Nash equilibria on JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxgne {version('jaxgne')}")
+    commands = parser.add_subparsers(required=True, metavar="{sweep,list}")
+    sweep.declare(commands.add_parser("sweep", help="solve many random games of one model"))
+    commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
+    try:
+        options = parser.parse_args(arguments)
+        with jax.enable_x64(True):
+            return options.run(options)
+    except UsageError as error:
+        print(f"jaxgne: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxgne: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _list(_: argparse.Namespace) -> int:
+    print("Models, with the settings that --set changes:")
+    for name, model in MODELS.items():
+        print(f"  {name:24}{' '.join(f'{k}={v}' for k, v in settings_of(model).items())}")
+    print("Methods:")
+    for name, method in METHODS.items():
+        print(f"  {name:24}{(method.__doc__ or '').splitlines()[0]}")
+    return 0

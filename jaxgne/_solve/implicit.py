@@ -1,0 +1,127 @@
+"""The derivative of an equilibrium, by one rule for every method and every kind of game.
+
+An equilibrium solves G(ω) = ω − J(ω − ΓBω) = 0, so its tangent solves ∂G/∂ω·dω = −dG.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._base.checks import is_real
+from .._base.control import exact_products, when_alone
+from .._base.linear import MOST_DENSE, Operator, as_matrix, bicgstab, gmres
+from .._base.pytree import Pytree
+from .._base.vectors import Point
+from .._inclusion.inclusion import Inclusion, each
+from .._inclusion.residual import yardsticks
+from .._inclusion.scaling import Scaling
+from .._inclusion.tuning import Tuning
+
+MOST_DIRECT = 40  # unknowns; above this an iterative solve is tried first
+
+
+class Verdict(Pytree):
+    """What the derivative needs to know of a solve. None of it is differentiated."""
+
+    scaling: Scaling
+    residual: Array
+    tol: Array
+    success: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(on_failure: str, inclusion: Inclusion, point: Point, verdict: Verdict) -> Point:
+    """Return the point, with the derivative that it has as a solution of the inclusion."""
+    return point
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    inclusion, found, verdict = primals
+    point = differentiable(on_failure, *primals)  # so that higher derivatives use this rule too
+    leaves, structure = jax.tree.flatten(inclusion)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and is_real(tangent)
+    }
+    if on_failure == "zero":  # masking the inputs also stops a NaN on its way back to them
+        moving = {index: jnp.where(verdict.success, t, 0) for index, t in moving.items()}
+
+    with exact_products():  # an enclosing context does not reach a derivative rule
+        steps, tilt = _frame(*lax.stop_gradient((inclusion, found, verdict)))
+        root = steps.map(jnp.sqrt)
+        unravel = ravel_pytree(point)[1]
+
+        def equation(data: dict[int, Array], point: Point) -> Array:
+            game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
+            ahead = point - steps * game.forward(game.nudged(point)) + tilt
+            return ravel_pytree((point - game.backward(ahead, steps)) / root)[0]
+
+        data = {index: leaves[index] for index in moving}
+        _, drive = jax.jvp(lambda data: equation(data, point), (data,), (moving,))
+        _, jacobian = jax.linearize(lambda point: equation(data, point), point)
+        solve = functools.partial(_solve, n_primal=point.primal.size, tol=_accuracy(verdict, point))
+        scaled = lax.custom_linear_solve(
+            lambda v: jacobian(unravel(v) * root), -drive, solve, solve
+        )
+
+    tangent = unravel(scaled) * root
+    if on_failure == "zero":
+        return point, tangent.map(lambda part: jnp.where(verdict.success, part, 0))
+    return point, tangent * jnp.where(verdict.success, 1.0, jnp.nan)
+
+
+def _accuracy(verdict: Verdict, point: Point) -> Array:
+    """The linear solve's goal, which is 0 where the solve failed and nothing is worth doing."""
+    goal = jnp.clip(lax.stop_gradient(verdict.tol), point.eps**0.8, point.eps**0.5)
+    return jnp.where(verdict.success, goal, 0)
+
+
+def _frame(inclusion: Inclusion, point: Point, verdict: Verdict) -> tuple[Point, Point]:
+    """The steps Γ, and a tilt that makes whatever is active within the solve's error count so.
+
+    Without the tilt, rounding would choose the side of a kink.
+    """
+    scaling, x = verdict.scaling, point.primal
+    steps = inclusion.tie(Tuning.guess(scaling).steps(scaling, caution=0.5))
+    values = inclusion.constraints(x)
+    length, rate = yardsticks(inclusion, scaling, point, inclusion.gradient(x), values, verdict.tol)
+    lower, upper = inclusion.bounds()
+    outward = Point(
+        x.map(lambda x, low, high: jnp.where(high - x < x - low, 1.0, -1.0), lower, upper),
+        each(inclusion.duals, lambda dual, c: dual._outward(c), values),
+    )
+    share = jnp.minimum(10 * verdict.residual + 100 * point.eps, 1e-3)
+    return steps, outward * length * (1 + steps / rate) * share
+
+
+def _solve(operator: Operator, target: Array, n_primal: int, tol: Array) -> Array:
+    """Solve a system that may be singular, or return NaN.
+
+    Only the multipliers' rows may be left unsolved, as copies of a constraint that move apart
+    leave them. A least-squares solution then shares the effect between the copies.
+    """
+    size, norm = len(target), jnp.linalg.norm(target)
+    allowed = jnp.maximum(30 * tol, jnp.finfo(target.dtype).eps ** 0.5) * norm
+
+    def thorough(_: Any) -> tuple[Array, Array]:
+        if size > MOST_DENSE:
+            solution = gmres(operator, target, tol, depth=50, cycles=200)
+            return solution, jnp.linalg.norm(operator(solution) - target) <= allowed
+        matrix = jnp.nan_to_num(as_matrix(operator, target))
+        solution = jnp.linalg.lstsq(matrix, target, jnp.finfo(target.dtype).eps ** 0.75)[0]
+        return solution, jnp.linalg.norm((operator(solution) - target)[:n_primal]) <= allowed
+
+    if size <= MOST_DIRECT:
+        solution, solved = thorough(None)
+    else:
+        solution = bicgstab(operator, target, tol, most=min(size, 2000))
+        solved = jnp.linalg.norm(operator(solution) - target) <= allowed
+        worthwhile = ~solved & (tol > 0) & jnp.isfinite(norm)
+        solution, solved = when_alone(worthwhile, thorough, (solution, solved))
+    return jnp.where(solved, solution, jnp.nan)

@@ -1,0 +1,60 @@
+"""A fixed number of steps, differentiated step by step."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._base.checks import as_count
+from .._base.control import exact_products
+from .._game.formulation import BaseGame
+from .._inclusion.residual import residual
+from .._inclusion.scaling import measure
+from .._inclusion.tuning import Tuning
+from .._methods.base import Method
+from .problem import Problem
+from .progress import first_of
+from .request import Options, as_request
+from .solution import Solution
+from .start import Start
+from .status import Status
+
+
+def unroll(
+    game: BaseGame, method: Method, n_steps: int, *, tol: Any = None, init: Any = None
+) -> Solution:
+    """Take exactly ``n_steps`` steps, and let derivatives pass through each of them.
+
+    The result is then a function of the method's ``steps`` and of ``init`` too, so these can be
+    learnt. A reverse derivative stores every iterate. Automatic steps stay at their safe first
+    values, and count as constants. ``tol`` only sets the status.
+    """
+    n_steps = as_count("n_steps", n_steps, minimum=0)
+    return _unroll(*as_request(game, method, tol, n_steps, init), n_steps)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int) -> Solution:
+    with exact_products():
+        problem, method = Problem(game, options.dtype), options.method
+        inclusion, point = problem.inclusion, problem.start(start)
+        frozen, origin = lax.stop_gradient((inclusion, point))
+        scaling = measure(frozen, origin, origin)
+        steps = method._fixed_steps(frozen, frozen.nudged(origin))
+        steps = steps or method._tuned_steps(frozen, scaling, Tuning.safe(scaling))
+
+        def advance(state: Any, _: None) -> tuple[Any, None]:
+            return method._step(inclusion, state, steps), None
+
+        point = lax.scan(advance, method._init(inclusion, point), length=n_steps)[0].point
+        end = lax.stop_gradient(point)
+        scaling = scaling if frozen.affine else measure(frozen, end, origin, scaling)
+        error = residual(frozen, scaling, end, options.tol)
+        status = first_of(
+            (~jnp.isfinite(error), Status.NON_FINITE),
+            (error <= options.tol, Status.SOLVED),
+            (True, Status.MAX_ITER),
+        )
+        return problem.solution(point, status, error, jnp.asarray(n_steps, jnp.int32), None)

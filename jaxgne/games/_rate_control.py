@@ -1,0 +1,80 @@
+"""Rate control in a congested network."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import jaxgne as gne
+
+from .._base.checks import as_count
+from ._model import Model, uniform_fields
+
+
+class RateControl(Model):
+    """N users send data over L links, whose delay grows with their load.
+
+    User i sends at the rate x_i, at the cost
+
+        −utility_i·log(1 + x_i) + x_i·Σ_l routes_li·delay_l / (capacity_l + slack_l − load_l)
+
+    with 0 ≤ x ≤ upper and load = routes @ x ≤ capacity. Yi and Pavel, section VI-A.
+    """
+
+    routes: Array
+    capacity: Array
+    upper: Array
+    utility: Array
+    delay: Array
+    slack: Array
+
+    _axes: ClassVar = {
+        "routes": "LN",
+        "capacity": "L",
+        "upper": "N",
+        "utility": "N",
+        "delay": "L",
+        "slack": "L",
+    }
+    _unbounded = ("upper",)
+    _nonnegative = ("routes", "upper", "utility", "delay")
+    _positive = ("slack",)
+
+    @classmethod
+    def random(cls, key: Array, n_users: int = 15, n_links: int = 16) -> "RateControl":
+        """Draw from the paper's ranges, with about three links a user and never none."""
+        users, links = as_count("n_users", n_users), as_count("n_links", n_links)
+        real_key, home_key, route_key = jax.random.split(key, 3)
+        fields = uniform_fields(
+            real_key,
+            capacity=(10, 15, (links,)),
+            upper=(5, 10, (users,)),
+            utility=(10, 20, (users,)),
+            delay=(10, 30, (links,)),
+            slack=(20, 40, (links,)),
+        )
+        home = jax.random.randint(home_key, (users,), 0, links) == jnp.arange(links)[:, None]
+        routes = home | (jax.random.uniform(route_key, (links, users)) * (links - 1) < 2)
+        return cls(**fields, routes=routes.astype(fields["upper"].dtype))
+
+    def game(self) -> "gne.Game":
+        """The game, whose ``sol.x`` has shape (N,)."""
+        self._check_single()
+        return gne.Game.from_pseudogradient(
+            _marginal_costs,
+            [1] * len(self.upper),
+            params=self,
+            local=gne.Box(0.0, self.upper),
+            shared=[gne.LinearInequality(self.routes, self.capacity)],
+        )
+
+
+def _marginal_costs(rates: Array, model: Any) -> Array:
+    """Each user's gradient in its own rate, for all users in two passes over the routes."""
+    room = model.capacity + model.slack - model.routes @ rates
+    # Iterates may overshoot a capacity. Halfway to its pole the delay goes on as a straight line.
+    safe = jnp.where(room > model.slack / 2, room, model.slack / 2)
+    slope = model.delay / safe**2
+    delay = model.delay / safe + slope * (safe - room)
+    return -model.utility / (1 + rates) + delay @ model.routes + rates * (slope @ model.routes**2)
