@@ -1,4 +1,4 @@
-"""Generalized Nash equilibria on JAX: batched, and differentiable, and truthful when a solve fails."""
+"""Generalized Nash equilibria on JAX: batched, differentiable, and truthful about failure."""
 
 from . import games, methods
 from ._analysis.design import design

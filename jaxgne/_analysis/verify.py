@@ -74,12 +74,10 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         # Set out from a little way off, so that a stationary point cannot pass for a minimum.
         offset = probe(x).map(lambda noise: 0.01 + 0.01 * jnp.abs(noise))
         lower, upper = inclusion.bounds()
-        away = inside + offset * (
-            inclusion.interior() + offset * (upper - lower).minimum(1) - inside
-        )
+        away = inside + offset * (inclusion.interior + offset * (upper - lower).minimum(1) - inside)
         mixed = start.strategy is not None
         origin = Start(whole.join(away.parts[mixed:]), away.parts[0] if mixed else None)
-        responses = BestResponses(game, x.parts)
+        responses = BestResponses(0.0, game, x.parts)
         best = solve_one(responses, origin, options)
         gains = responses.gains(whole, blocks(best.x, best._strategy).parts)
         return Verification(jnp.maximum(gains, 0), violation, best.success)

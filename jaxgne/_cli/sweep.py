@@ -26,7 +26,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--games", type=_whole(1), default=1000, metavar="N", help="how many (default 1000)")
     add("--seed", type=_whole(0), default=0, metavar="S", help="game i depends on S and i alone")
     add("--method", default="auto", metavar="NAME", help=f"one of: {', '.join(METHODS)}")
-    add("--tol", type=_positive, default=1e-8, metavar="T", help="residual to reach (default 1e-8)")
+    add("--tol", type=_positive, default=1e-9, metavar="T", help="residual to reach (default 1e-9)")
     add("--max-iter", type=_whole(1), default=DEFAULT_MAX_ITER, metavar="K", help="for each game")
     add(
         "--set",
@@ -111,9 +111,8 @@ def _report(statuses: np.ndarray, iterations: np.ndarray, compiling: float, seco
     print("  iterations  ", ", ".join(map("{} {}".format, labels, quantiles)))
     print(f"  compile time {compiling:.1f} s")
     rate = len(statuses) / seconds
-    print(
-        f"  speed        {rate:.{0 if rate > 100 else 2}f} games/s ({seconds:.2f} s, cores: {core_count()})"
-    )
+    speed = f"{rate:.0f}" if rate > 100 else f"{rate:.2f}"
+    print(f"  speed        {speed} games/s ({seconds:.2f} s, cores: {core_count()})")
     for status in Status:
         if counts[status] and status != Status.SOLVED:
             print(f"{status.name}, first at game {np.argmax(statuses == status)}: {status.message}")

@@ -60,6 +60,11 @@ class Formulation:
 class BaseGame(Pytree):
     """What ``solve`` needs of a game."""
 
+    _batch_marker: Any  # a scalar, which gains whatever leading axes the game does
+
+    def _set(self, **values: Any) -> None:
+        super()._set(_batch_marker=0.0, **values)
+
     def _formulate(self, dtype: Any) -> Formulation:
         raise NotImplementedError
 

@@ -117,6 +117,8 @@ class Prox(Nonsmooth):
         self, local: LocalSet | None, zero: Array, weight: Array, bind: Bind
     ) -> tuple[LocalSet | None, list[Term]]:
         def prox(value: Array, step: Array) -> Array:
+            # A norm has no derivative at exactly 0, where a solve starts.
+            value += jnp.finfo(zero.dtype).tiny ** 0.4
             return bind(self.prox)(value, step * weight).astype(zero.dtype)
 
         cost = Proximal(Closure(prox, zero, np.zeros(zero.shape[:-1], zero.dtype)))

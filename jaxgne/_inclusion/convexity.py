@@ -27,7 +27,7 @@ def curves_down(inclusion: Inclusion, scaling: Scaling, point: Point) -> Array:
     x = inclusion.nudged(point).primal
     steps = inclusion.tie(Point(1 / scaling.curvature, point.dual.full(1))).primal
     _, hessian = jax.linearize(lambda y: own.gradient(y, x), x)
-    _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior(steps))
+    _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior)
 
     def descend(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         direction = along_sets(carry[0] - steps * carry[1])

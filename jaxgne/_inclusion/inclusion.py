@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.closure import Closure
 from .._base.pytree import Pytree, static
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, finite_or
-from .._game.formulation import Formulation
+from .._game.formulation import Block, Formulation
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
 
@@ -32,6 +32,7 @@ class Inclusion(Pytree):
     sets: tuple[LocalSet, ...]
     duals: tuple[Dual, ...]
     own: OwnCosts | None  # where the game has costs that can curve
+    interior: Vector  # a point of the local sets that keeps away from their bounds
     shapes: Point = static()
     kinds: tuple[str, ...] = static()  # of the primal blocks, then the dual ones
     affine_gradient: bool = static()
@@ -58,6 +59,7 @@ class Inclusion(Pytree):
             tuple(block.set for block in blocks),
             tuple(term.dual for term in terms),
             own,
+            lax.stop_gradient(vector(_interior(block, dtype) for block in blocks)),
             Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x)),
             (*(block.kind for block in blocks), *(term.kind for term in terms)),
             is_affine(gradient),
@@ -110,22 +112,18 @@ class Inclusion(Pytree):
         lower = each(self.sets, lambda block, zero: zero + block._bounds()[0], zero)
         return lower, each(self.sets, lambda block, zero: zero + block._bounds()[1], zero)
 
-    def interior(self, steps: Vector | None = None) -> Vector:
-        """A point of the local sets that keeps away from their bounds."""
-
-        def inside(lower: Array, upper: Array) -> Array:
-            one_sided = finite_or(lower + jnp.abs(lower) + 1, upper - jnp.abs(upper) - 1)
-            return finite_or((lower + upper) / 2, finite_or(one_sided, 1))
-
-        lower, upper = self.bounds()
-        return self.project(lower.map(inside, upper), steps or lower.full(1))
-
     def nudged(self, point: Point) -> Point:
         """The point, moved off the bounds by a rounding error: slopes may be infinite on them."""
         if self.affine:
             return point
-        move = (self.interior() - point.primal) * point.eps**2
+        move = (self.interior - point.primal) * point.eps**2
         return Point(point.primal + move, point.dual)
+
+
+def _interior(block: Block, dtype: Any) -> Array:
+    lower, upper = (jnp.broadcast_to(end, block.shape).astype(dtype) for end in block.set._bounds())
+    one_sided = finite_or(lower + jnp.abs(lower) + 1, upper - jnp.abs(upper) - 1)
+    return block.set._admit(finite_or((lower + upper) / 2, finite_or(one_sided, 1)))
 
 
 def each(blocks: Sequence[Resolvent], function: Callable[..., Any], *vectors: Vector) -> Vector:

@@ -38,11 +38,12 @@ def yardsticks(
     tol: Array,
 ) -> tuple[Point, Point]:
     """The length of each entry of ω, and the step that turns its force into that length."""
-    noise = jnp.minimum(ROUNDING * point.eps / jnp.where(tol > 0, tol, point.eps**0.5), 1)
-    floor = jnp.maximum(FLOOR, noise)
+    floor = jnp.clip(ROUNDING * point.eps / jnp.where(tol > 0, tol, point.eps**0.5), FLOOR, 1)
     size = jnp.maximum(scaling.size, jnp.finfo(point.dtype).tiny ** 0.25)
     extent = jnp.minimum((point.primal / scaling.scale).peak(), size)
-    extent = jnp.maximum(floor * extent, noise * size)
+    # Decisions that are all within rounding of 0 have no size of their own.
+    lost = (extent > 0) & (extent <= ROUNDING * point.eps * size)
+    extent = floor * jnp.where(lost, size * point.eps**0.25, jnp.maximum(extent, point.eps * size))
 
     length = abs(point).maximum(Point(scaling.scale * extent, scaling.price * (floor * size)))
     violation = each(inclusion.duals, lambda dual, c: dual._violation(c), values)

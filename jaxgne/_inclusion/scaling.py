@@ -49,7 +49,15 @@ def measure(
     shares = scale * model.abs_At(_inverse(reach))
     price = _inverse(model.abs_A(scale * shares))
     coupling = model.abs_At(price) / scale
-    reach, price = (v.map(lambda part: positive_or(part, 1)) for v in (reach, price))
+    size = _size(inclusion, model, scale, reach, price)
+    # Where the origin solves the game its data has no size, and the start supplies one.
+    spare = (start * Point(1 / scale, _inverse(price))).peak()
+    least = 0 if inclusion.affine else spare * point.eps**0.5
+    size = jnp.where(size > 0, jnp.maximum(size, least), spare)
+    # A row that no variable moves takes its units from its bound.
+    unit = (_row_bounds(inclusion, model) / size).map(lambda part: positive_or(part, 1))
+    reach, price = reach.map(positive_or, unit), price.map(positive_or, 1 / unit)
+
     pull = model.J(scale)
     signed = (pull - 0.999 * model.abs_J(scale)).any(lambda gap: gap < 0)
     curvature = curvature.maximum(1e-3 / (scale * scale))
@@ -58,12 +66,6 @@ def measure(
         _ratio(pull, 1 / curvature, scale, curvature),
         _ratio(moved, price / reach, scale, coupling),
     )
-    size = _size(inclusion, model, scale, reach, price)
-    # Where the origin solves the game its data has no size, and the start supplies one.
-    spare = (start / Point(scale, price)).peak()
-    size = jnp.where(
-        size > 0, jnp.maximum(size, 0 if inclusion.affine else spare * point.eps**0.5), spare
-    )
     return Scaling(
         scale, size, force, model.offset, reach, price, curvature, coupling, tightness, signed
     )
@@ -71,6 +73,10 @@ def measure(
 
 def _inverse(vector: Vector) -> Vector:
     return vector.map(lambda part: positive_or(1 / part, 0))
+
+
+def _row_bounds(inclusion: Inclusion, model: Linearization) -> Vector:
+    return each(inclusion.duals, lambda dual, c: dual._distance(c), model.offset)
 
 
 def _ratio(image: Vector, image_weights: Vector, source: Vector, weights: Vector) -> Array:
@@ -103,7 +109,7 @@ def _primal_scale(
         return select(again, _merged(scale, slope), scale), curvature, slope, again, passes + 1
 
     start = (seed, seed, abs(model.q) / width, jnp.asarray(True), jnp.asarray(0))
-    return lax.while_loop(lambda carry: carry[3], refine, start)[:2]
+    return lax.while_loop(lambda carry: carry[3] & (carry[4] < 2), refine, start)[:2]
 
 
 def _merged(scale: Vector, slope: Vector) -> Vector:
@@ -154,7 +160,7 @@ def _constrained_slope(
     logs = work.map(lambda w: finite_or(jnp.log(w)))
     typical = finite_or(jnp.exp(logs.sum() / work.map(jnp.sign).sum()))
     lengths = width.minimum(typical * scale.minimum((typical / force).map(finite_or, scale)))
-    rows = each(inclusion.duals, lambda dual, c: dual._distance(c), model.offset)
+    rows = _row_bounds(inclusion, model)
     implied = SLACK / model.abs_At(_inverse(rows + model.abs_A(lengths)))
     # A variable that neither J nor any constraint sees has only its box or the start to go by.
     unseen = width.map(lambda w, x: positive_or(w, positive_or(jnp.abs(x), 1)), x)
@@ -171,6 +177,6 @@ def _size(
     inclusion: Inclusion, model: Linearization, scale: Vector, reach: Vector, price: Vector
 ) -> Array:
     """The length of one scaled step of the linear model from the origin."""
-    steps = inclusion.tie(Point(scale * scale, price / reach))
+    steps = inclusion.tie(Point(scale * scale, (price / reach).map(lambda s: positive_or(s, 1))))
     step = inclusion.backward(steps * Point(-model.q, model.offset), steps)
-    return (step / Point(scale, price)).peak()
+    return (step * Point(1 / scale, _inverse(price))).peak()

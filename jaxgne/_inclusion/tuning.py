@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector, positive_or
+from .._base.vectors import Point, Vector, finite_or, positive_or
 from .inclusion import Inclusion
 from .scaling import Scaling
 
@@ -35,6 +35,15 @@ class Tuning(Pytree):
         one = jnp.ones_like(scaling.size)
         guess = cls.guess(scaling)._replace(cocoercive=jnp.asarray(False))
         return guess._replace(stiffness=one, coupling=one, balance=one / 2)
+
+    @classmethod
+    def at(cls, scaling: Scaling, point: Point) -> "Tuning":
+        """The guess, rebalanced if the multipliers dwarf the decisions, as nearly linear costs do."""
+        guess = cls.guess(scaling)
+        ratio = (point.dual / scaling.price).peak() / (point.primal / scaling.scale).peak()
+        return guess._replace(
+            balance=jnp.clip(finite_or(ratio / 100), guess.balance, 1 / point.eps)
+        )
 
     def steps(self, scaling: Scaling, caution: Array | float) -> Point:
         """Steps (α, β) with 1/α = caution·ℓ + β‖A‖², for the Lipschitz constant ℓ of F."""

@@ -22,6 +22,11 @@ class Resolvent(Pytree):
         """The largest steps below these that ``_resolve`` accepts."""
         return steps
 
+    def _admit(self, value: Array) -> Array:
+        """Make a given value fit to start from."""
+        # With steps this small, a nonsmooth cost has no say, and the resolvent only projects.
+        return self._resolve(value, jnp.full_like(value, jnp.finfo(value.dtype).tiny ** 0.25))
+
     def _is_empty(self) -> Array:
         """Whether traced data, which no constructor could check, leaves no point in the set."""
         return jnp.asarray(False)

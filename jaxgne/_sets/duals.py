@@ -15,9 +15,8 @@ class Dual(Resolvent):
     The defaults describe a finite h, which no x can violate.
     """
 
-    def _admit(self, multipliers: Array) -> Array:
-        """Make given multipliers fit to start from."""
-        return multipliers
+    def _admit(self, value: Array) -> Array:
+        return value
 
     def _violation(self, value: Array) -> Array:
         """How far c(x) lies outside the domain of h."""
@@ -51,8 +50,8 @@ class Range(Dual):
         slack = (above < 0) & (below > 0)
         return jnp.where(slack, 0, jnp.where(above >= 0, above, below))
 
-    def _admit(self, multipliers: Array) -> Array:
-        return self._ray(multipliers)[0] + 0 * multipliers
+    def _admit(self, value: Array) -> Array:
+        return self._ray(value)[0]
 
     def _is_empty(self) -> Array:
         return jnp.any(self.lower > self.upper)

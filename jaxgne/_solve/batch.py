@@ -61,7 +61,7 @@ def solve_batch(
     """
     games = _stacked(games) if isinstance(games, list | tuple) else games
     game, start, options = as_request(
-        games, method, tol, max_iter, init, history, failed_derivative
+        games, method, tol, max_iter, init, history, failed_derivative, batch_axes=1
     )
     count = _count_games(game)
     problem = (game, start and _one_start_each(start, game, count))
@@ -96,12 +96,11 @@ def _stacked(games: Sequence[BaseGame]) -> Any:
 def _count_games(games: BaseGame) -> int:
     advice = "Build the batch with jax.vmap, pass a list of games, or use solve for one game."
     leaves = jax.tree.leaves_with_path(games)
-    if not leaves:
-        raise ValueError(f"The game holds no arrays, so it is not a batch. {advice}")
     for path, leaf in leaves:
         if leaf.ndim == 0 or len(leaf) != len(leaves[0][1]):
+            name = "games" + jax.tree_util.keystr(path).replace("._batch_marker", "")
             raise ValueError(
-                f"games{jax.tree_util.keystr(path)} has shape {leaf.shape}, but every array of a "
+                f"{name} has shape {leaf.shape}, but every array of a "
                 f"batch needs the same leading axis of games. {advice}"
             )
     return len(leaves[0][1])

@@ -86,7 +86,7 @@ class Loop(Pytree):
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
             return lax.while_loop(
-                lambda progress: progress.status == RUNNING,
+                lambda progress: progress.running,
                 lambda progress: self._advance(progress, scaling, fixed, horizon),
                 progress,
             )
@@ -98,7 +98,7 @@ class Loop(Pytree):
         if self.lean and self.method._rescues and inclusion.affine:
             return iterate(progress, scaling), scaling
         first = Review(progress, scaling, error, count, jnp.asarray(1e-2, start.dtype))
-        last = lax.while_loop(lambda last: last.progress.status == RUNNING, cycle, first)
+        last = lax.while_loop(lambda last: last.progress.running, cycle, first)
         return last.progress, last.scaling
 
     def _limits(self, error: Array, iterations: Array) -> list[tuple[Array, Status]]:
@@ -192,8 +192,10 @@ class Loop(Pytree):
         self, progress: Progress, pull: Array, scaling: Scaling, horizon: Vector
     ) -> tuple[Progress, Array]:
         """Hand the game to Newton's method. Each of its steps counts as an iteration."""
-        inclusion = self.inclusion
-        newton = Newton(inclusion, inclusion.tie(Tuning.guess(scaling).steps(scaling, caution=1)))
+        inclusion, point = self.inclusion, progress.state.point
+        newton = Newton(
+            inclusion, inclusion.tie(Tuning.at(scaling, point).steps(scaling, caution=1))
+        )
         end = progress.iterations + NEWTON_STEPS[inclusion.affine]
 
         def step(carry: tuple[Progress, NewtonState]) -> tuple[Progress, NewtonState]:
@@ -219,10 +221,9 @@ class Loop(Pytree):
             status = self._certify(progress, scaling, newton.point(state.move))
             return progress._replace(status=status), state
 
-        point = progress.state.point
         progress = progress._replace(state=State(point, None), status=first_of())
         start = (progress, newton.init(point, pull))
-        progress, state = lax.while_loop(lambda carry: carry[0].status == RUNNING, step, start)
+        progress, state = lax.while_loop(lambda carry: carry[0].running, step, start)
         restarted = self.method._init(inclusion, progress.state.point)
         tuning = progress.tuning._replace(stride=Tuning.guess(scaling).stride)
         return progress._replace(state=restarted, tuning=tuning), jnp.minimum(state.pull, 1e4)

@@ -21,6 +21,11 @@ class Progress(Pytree):
     round_residual: Array  # and the residual there
     history: Any
 
+    @property
+    def running(self) -> Array:
+        # The second test always holds. It spares XLA a slow, vain search for the loop's trip count.
+        return (self.status == RUNNING) & (self.iterations >= 0)
+
     def new_round(self) -> "Progress":
         return self._replace(round_start=self.iterations, round_residual=self.residual)
 

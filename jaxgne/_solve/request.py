@@ -14,7 +14,7 @@ from .._methods.auto import Auto
 from .._methods.base import Method
 from .start import Start, as_start
 
-DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
 DEFAULT_MAX_ITER = 100_000
 MOST_ITERATIONS = 2**31 - 2
 
@@ -40,6 +40,7 @@ def as_request(
     init: Any,
     history: Any = False,
     failed_derivative: Any = "nan",
+    batch_axes: int = 0,
 ) -> tuple[BaseGame, Start | None, Options]:
     if not isinstance(game, BaseGame):
         hint = " Call its .game() first." if hasattr(game, "game") else ""
@@ -57,6 +58,12 @@ def as_request(
         max_iter = np.int32(min(max_iter, MOST_ITERATIONS))
     elif history:
         raise TypeError("With a history, max_iter sets its length and so cannot be traced.")
+
+    if np.ndim(game._batch_marker) > batch_axes:
+        raise ValueError(
+            f"This is a batch of games, of shape {np.shape(game._batch_marker)}: use solve_batch "
+            "for one axis of games, or jax.vmap."
+        )
 
     dtype = common_dtype(game)
     rows = int(max_iter) + 1 if history else 0

@@ -40,7 +40,7 @@ def solve(
     Args:
         game: A ``Game``, ``AggregativeGame`` or ``MixedGame``.
         method: One of ``gne.methods``, by default ``Auto()``.
-        tol: The relative KKT residual to reach: by default 1e-8, or 1e-4 in float32. With 0 the
+        tol: The relative KKT residual to reach: by default 1e-9, or 1e-4 in float32. With 0 the
             method runs for all of ``max_iter``, unless it lands exactly on a solution.
         max_iter: The most iterations.
         init: A profile, or an earlier solution, whose multipliers are then used too.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree, select
-from .._base.vectors import Point, Vector
+from .._base.vectors import Point
 from .._game.formulation import Formulation
 from .._inclusion.inclusion import Inclusion, each
 from .._sets.base import Shape
@@ -43,7 +43,7 @@ def starting_point(
     if start is None:
         if not inclusion.affine:
             defined = jnp.isfinite(inclusion.forward(Point(x, zero.dual)).peak())
-            x = select(defined, x, inclusion.interior())
+            x = select(defined, x, inclusion.interior)
         return Point(x, zero.dual)
 
     if start.x.shape not in (shape, ()):
@@ -66,8 +66,6 @@ def starting_point(
         for index, value in zip(places, values, strict=True):
             parts[index] = value.astype(zero.dtype)
     point = jax.tree.unflatten(structure, parts)
-    # With steps this small, a nonsmooth cost has no say, and the resolvent only projects.
-    tiny = jnp.finfo(zero.dtype).tiny ** 0.25
-    duals = each(inclusion.duals, lambda dual, y: dual._admit(y), point.dual)
-    primal: Vector = inclusion.project(point.primal, point.primal.full(tiny))
-    return Point(primal + 0 * point.primal, duals)
+    return inclusion.each_block(
+        lambda block, part: block._admit(part) + 0 * part, point
+    )  # keeps NaN

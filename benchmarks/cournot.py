@@ -1,0 +1,93 @@
+"""Cournot games, 20 firms by 7 markets: jaxgne against DAQP and OSQP on one core.
+
+Each solver runs at the loosest tolerance, in powers of ten, that brings every game within 1e-5 of
+the true x. The peers get their matrices for free. The solvers take turns, and the median counts.
+"""
+
+import argparse
+
+from .harness import describe, peak_mib, pin_to_one_core, table, timed
+
+pin_to_one_core()
+
+import daqp
+import jax
+import numpy as np
+import osqp
+
+import jaxgne as gne
+
+from . import programs
+
+ACCURACY = 1e-5
+
+
+def run_jaxgne(games, tol):
+    return timed(lambda: np.asarray(gne.solve_batch(games, tol=tol).x))
+
+
+def run_daqp(models, tol):
+    answers, seconds = [], 0.0
+    for model in models:
+        data = programs.daqp_cournot_data(model)
+        (x, *_), took = timed(lambda data=data: daqp.solve(*data, primal_tol=tol))
+        answers.append(x)
+        seconds += took
+    return np.array(answers), seconds
+
+
+def run_osqp(problems, tol):
+    """One workspace for all games, on the sparse form, each solve starting from the last."""
+    solver = osqp.OSQP()
+    solver.setup(*problems[0], eps_abs=tol, eps_rel=tol, verbose=False, check_termination=10)
+
+    def solve(P, q, A, lower, upper):
+        solver.update(Px=P.data, q=q, u=upper)
+        return solver.solve(raise_error=True).x[:140]
+
+    return timed(lambda: np.array([solve(*problem) for problem in problems]))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--games", type=int, default=4096)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    describe("daqp", "osqp")
+
+    keys = jax.random.split(jax.random.key(0), options.games)
+    batch = jax.tree.map(np.asarray, jax.jit(jax.vmap(gne.games.Cournot.random))(keys))
+    games = jax.block_until_ready(jax.jit(jax.vmap(lambda model: model.game()))(batch))
+    _, compiling = run_jaxgne(jax.tree.map(lambda leaf: np.asarray(leaf)[:1], games), 1e-6)
+
+    models = [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(options.games)]
+    problems = [programs.sparse_cournot(model) for model in models]
+    truth = np.array([programs.exact_cournot(model)[0].ravel() for model in models])
+    solvers = {
+        "jaxgne": lambda tol: run_jaxgne(games, tol),
+        "DAQP": lambda tol: run_daqp(models, tol),
+        "OSQP": lambda tol: run_osqp(problems, tol),
+    }
+
+    def calibrate(solver):
+        for tol in 10.0 ** -np.arange(3, 12):
+            if (error := np.abs(solver(tol)[0].reshape(truth.shape) - truth).max()) <= ACCURACY:
+                return tol, error
+        raise RuntimeError("A solver did not reach the accuracy at any tolerance.")
+
+    settings = {name: calibrate(solver) for name, solver in solvers.items()}
+    turns = [
+        [solver(settings[name][0])[1] for name, solver in solvers.items()]
+        for _ in range(options.repeats)
+    ]
+    times = np.median(turns, axis=0) / options.games * 1e6
+    rows = [
+        [name, f"{tol:.0e}", f"{error:.1e}", f"{time:.0f}", f"{time / times[0]:.1f}"]
+        for (name, (tol, error)), time in zip(settings.items(), times, strict=True)
+    ]
+    table(["Solver", "Tolerance", "Largest error in x", "µs a game", "Times jaxgne's"], rows)
+    print(f"\nTracing and compiling: {compiling:.1f} s. Peak memory: {peak_mib():.0f} MiB.")
+
+
+if __name__ == "__main__":
+    main()

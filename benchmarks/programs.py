@@ -1,0 +1,86 @@
+"""The Cournot models as quadratic programs, for outside solvers. Both games have a potential."""
+
+import daqp
+import numpy as np
+from scipy import sparse
+
+
+def cournot(model):
+    """Minimise ½xᵀHx + fᵀx with 0 ≤ x ≤ upper and Ax ≤ capacity. Returns H, f and A."""
+    n_firms, n_markets = model.linear_cost.shape
+    own = 2 * np.asarray(model.quadratic_cost)[:, None] + np.asarray(model.slope)
+    H = np.diag(own.ravel()) + np.kron(np.ones((n_firms, n_firms)), np.diag(model.slope))
+    A = np.tile(np.eye(n_markets), n_firms)
+    return H, np.ravel(model.linear_cost - model.intercept), A
+
+
+def daqp_cournot_data(model):
+    H, f, A = cournot(model)
+    upper = np.concatenate([np.ravel(model.upper), model.capacity])
+    return H, f, A, upper, np.concatenate([np.zeros(len(f)), np.full(len(A), -1e30)])
+
+
+def exact_cournot(model):
+    """The equilibrium and the capacity prices, by an active-set method."""
+    x, _, flag, info = daqp.solve(*daqp_cournot_data(model), primal_tol=1e-12)
+    assert flag == 1
+    return x.reshape(model.linear_cost.shape), info["lam"][len(x) :]
+
+
+def sparse_cournot(model):
+    """The same with a variable for each total: P, q, A, l and u, where l ≤ Av ≤ u."""
+    n_firms, n_markets = model.linear_cost.shape
+    size = n_firms * n_markets
+    own = 2 * np.asarray(model.quadratic_cost)[:, None] + np.asarray(model.slope)
+    P = sparse.diags(np.concatenate([own.ravel(), model.slope]), format="csc")
+    q = np.concatenate([np.ravel(model.linear_cost - model.intercept), np.zeros(n_markets)])
+    totals = np.hstack([np.tile(np.eye(n_markets), n_firms), -np.eye(n_markets)])
+    A = sparse.vstack([sparse.csr_matrix(totals), sparse.eye(size + n_markets)], format="csc")
+    top = np.ravel(model.upper) if hasattr(model, "upper") else np.full(size, np.inf)
+    lower = np.concatenate([np.zeros(n_markets + size), np.full(n_markets, -np.inf)])
+    return P, q, A, lower, np.concatenate([np.zeros(n_markets), top, model.capacity])
+
+
+def sparse_participation(model):
+    """``sparse_cournot``, with the expected actions as further variables."""
+    P, q, A, lower, upper = sparse_cournot(model)
+    n_firms, n_markets = model.linear_cost.shape
+    size = n_firms * n_markets
+    x = sparse.eye(size, size + n_markets)
+    by_firm = sparse.kron(sparse.eye(n_firms), np.ones((1, n_markets)))
+    blocks = [
+        ([-x, sparse.diags(np.tile(np.asarray(model.min_bid), n_firms))], -np.inf, 0),
+        ([x, -sparse.diags(np.repeat(np.asarray(model.production_limit), n_markets))], -np.inf, 0),
+        ([by_firm @ x, None], -np.inf, model.production_limit),
+        ([None, by_firm], -np.inf, model.max_markets),
+        ([None, sparse.eye(size)], 0, 1),
+    ]
+    heights = [next(b for b in row if b is not None).shape[0] for row, _, _ in blocks]
+    A = sparse.bmat([[A, None], *(row for row, _, _ in blocks)], format="csc")
+    lower, upper = (
+        np.concatenate(
+            [first, *(np.full(n, b[side]) for b, n in zip(blocks, heights, strict=True))]
+        )
+        for side, first in ((1, lower), (2, upper))
+    )
+    P = sparse.block_diag([P, sparse.csc_matrix((size, size))], format="csc")
+    return P, np.concatenate([q, np.zeros(size)]), A, lower, upper
+
+
+def solve_clarabel(P, q, A, lower, upper, tol=1e-12):
+    import clarabel
+
+    equal = lower == upper
+    below, above = ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
+    A = sparse.csr_matrix(A)
+    rows = sparse.vstack([A[equal], A[below], -A[above]], format="csc")
+    bounds = np.concatenate([upper[equal], upper[below], -lower[above]])
+    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    result = clarabel.DefaultSolver(
+        sparse.triu(P, format="csc"), q, rows, bounds, cones, settings
+    ).solve()
+    assert "Solved" in str(result.status)
+    return np.array(result.x)

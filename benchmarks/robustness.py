@@ -1,0 +1,75 @@
+"""Random hard games with known solutions, under the default options.
+
+A false success is a game called solved whose KKT conditions, checked in NumPy in the game's plain
+units, fail by more than 1e-6.
+"""
+
+import argparse
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64="1")
+
+import jax
+import numpy as np
+
+import jaxgne as gne
+
+from . import planted
+from .harness import describe, table, timed
+
+# Variables, whether F is nonlinear, and the share of the games.
+GROUPS = [
+    (200, False, 0.02),
+    (100, False, 0.05),
+    (50, True, 0.05),
+    (50, False, 0.08),
+    (20, False, 0.2),
+    (10, True, 0.15),
+    (5, False, 0.25),
+    (2, False, 0.2),
+]
+
+
+def run(size, nonlinear, seeds):
+    """A row for each game: success, outside error, iterations and seconds."""
+    gne.solve(planted.draw(0, size, nonlinear).game(), max_iter=0)
+    rows = []
+    for seed in seeds:
+        case = planted.draw(seed, size, nonlinear)
+        game = case.game()
+        sol, seconds = timed(lambda game=game: jax.block_until_ready(gne.solve(game)))
+        error = case.error(sol.x, *sol.multipliers)
+        if not sol.success or error > 1e-6:
+            print(f"seed {seed}, {size} variables, {case.kind}: {sol}, outside error {error:.0e}")
+        rows.append((bool(sol.success), error, int(sol.iterations), seconds))
+    return np.array(rows)
+
+
+def summary(name, rows):
+    solved, errors, iterations, seconds = rows.T
+    errors = errors[solved > 0]
+    counts = [len(rows), int(solved.sum()), int(np.sum(errors > 1e-6)), f"{errors.max():.0e}"]
+    return [name, *counts, int(np.median(iterations)), f"{1e3 * np.median(seconds):.1f}"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--games", type=int, default=10_000)
+    parser.add_argument("--seed", type=int, default=100_000, help="of each group's first game")
+    options = parser.parse_args()
+    describe()
+    sizes, bends, shares = zip(*GROUPS, strict=True)
+    counts = [max(1, round(share * options.games)) for share in shares]
+    seeds = [range(options.seed, options.seed + count) for count in counts]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        results = list(pool.map(run, sizes, bends, seeds))
+    names = [f"{size}{', nonlinear' * bend}" for size, bend in zip(sizes, bends, strict=True)]
+    rows = [*map(summary, names[::-1], results[::-1]), summary("All", np.vstack(results))]
+    header = ["Variables", "Games", "Solved", "False successes", "Largest outside error"]
+    table([*header, "Median iterations", "Median ms"], rows)
+
+
+if __name__ == "__main__":
+    main()

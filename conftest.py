@@ -1,0 +1,24 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+
+import jax
+import pytest
+
+import jaxgne as gne
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace["gne"] = gne
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds many memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,79 @@
+"""``verify`` and ``diagnose``, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgne as gne
+
+from .common import affine, assert_close, duel, matrix_game
+
+
+def test_gaps_are_the_gains_from_best_responses():
+    same = affine([[2, 1], [-1, 2]], [-4, -3], 0, 1, shared=[gne.LinearInequality([1, 1], 1)])
+    for game in (duel(), same):
+        check = gne.verify(game, [0.2, 0.3])  # the players would move to 0.7 and to 0.8
+        assert_close(check.gaps, [1.4, 1.05])
+        assert check.violation == 0
+        assert_close(gne.verify(game, [0.3, 0.7]).gaps, 0)  # an equilibrium, but not variational
+        assert_close(gne.verify(game, [0.9, 0.4]).violation, 0.3)
+        assert_close(gne.verify(game, [-0.2, 0.4]).violation, 0.2)
+
+
+def test_gaps_of_an_unfinished_cournot_solve():
+    m = gne.games.Cournot.random(jax.random.key(0), n_firms=4, n_markets=2)
+    x = np.random.default_rng(0).uniform(0, 0.1, (4, 2))
+    others = x.sum(0) - x
+    curvature, margin = (
+        m.quadratic_cost[:, None] + m.slope,
+        m.intercept - m.slope * others - m.linear_cost,
+    )
+    best = np.clip(margin / (2 * curvature), 0, np.minimum(m.upper, m.capacity - others))
+    gains = (curvature * (x**2 - best**2) - margin * (x - best)).sum(1)
+    assert_close(gne.verify(m.game(), x).gaps, gains, 1e-8)
+
+
+def test_a_maximum_does_not_verify():
+    game = gne.Game([lambda x, _: -(x[0] ** 2)], [1], local=gne.Box(-1, 1))
+    assert_close(gne.verify(game, [0.0]).gaps, [1])
+
+
+def test_constants_of_an_affine_game():
+    found = gne.diagnose(duel())
+    assert found.monotone
+    assert found.witness is None
+    assert (found.monotonicity, found.lipschitz) == pytest.approx((2, np.sqrt(5)))
+    assert gne.diagnose(matrix_game([[1, -1], [-1, 1]])).monotonicity == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1, 1e8])
+def test_a_witness_breaks_monotonicity_in_any_units(unit):
+    J = np.array([[1, 3], [0, 1]]) / np.outer([1, unit], [1, unit])
+    found = gne.diagnose(affine(J, [1, 1 / unit], 0, np.array([1, unit])))
+    assert not found.monotone
+    x, y = np.asarray(found.witness)
+    assert (x - y) @ J @ (x - y) < 0
+    assert np.all((np.minimum(x, y) >= 0) & (np.maximum(x, y) <= [1, unit]))
+
+
+def test_a_nonlinear_game_is_sampled_within_its_sets():
+    def game(upper):
+        return gne.Game.from_pseudogradient(
+            lambda x, _: jnp.sin(x), [1, 1], local=gne.Box(0, upper)
+        )
+
+    assert gne.diagnose(game(1.5)).monotone
+    x, y = gne.diagnose(game(3.0)).witness
+    assert (np.sin(x) - np.sin(y)) @ (x - y) < 0
+
+
+def test_a_large_game_is_diagnosed_without_its_matrix():
+    def game(own):
+        return gne.AggregativeGame(
+            lambda x, total, _, own: x @ (own * x + total), (2000, 1), None, own
+        )
+
+    found = gne.diagnose(game(1.0))
+    assert (found.monotonicity, found.lipschitz) == pytest.approx((3, 2003))
+    assert not gne.diagnose(game(-1.0)).monotone

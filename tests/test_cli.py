@@ -1,0 +1,55 @@
+"""The ``jaxgne`` command."""
+
+import subprocess
+import sys
+
+import pytest
+
+from jaxgne._cli import main
+
+
+@pytest.mark.parametrize("model", ["cournot", "participation-cournot"])
+def test_a_sweep_reports_statuses_iterations_and_times(model, capsys):
+    command = ["sweep", model, "--games", "70", "--seed", "3", "--set", "n_firms=4", "n_markets=2"]
+    assert main(command) == 0
+    output = capsys.readouterr()
+    for part in ("n_firms=4", "SOLVED 70", "median", "compile time", "games/s"):
+        assert part in output.out
+    assert "solving" in output.err
+
+
+def test_unsolved_games_set_the_exit_code(capsys):
+    assert main(["sweep", "cournot", "--games", "2", "--method", "FoRB", "--max-iter", "3"]) == 1
+    assert "MAX_ITER 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "allowed"),
+    [
+        ("sweep bertrand", "cournot, participation-cournot"),
+        ("sweep cournot --method newton", "auto, bforb, forb"),
+        ("sweep cournot --games 0", "whole number from 1"),
+        ("sweep cournot --tol nan", "positive number"),
+        ("sweep cournot --tol 1e-30", "at least"),
+        ("sweep cournot --set firms=3", "n_firms, n_markets"),
+        ("sweep cournot --set n_firms=2.5", "whole number"),
+        ("sweep cournot --set n_firms=-1", "at least 1"),
+        ("sweep cournot --set density=2", "between 0 and 1"),
+        ("solve", "sweep"),
+        ("", "sweep"),
+    ],
+)
+def test_a_mistake_gets_one_line_that_says_what_is_allowed(command, allowed, capsys):
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert allowed in line
+
+
+def test_list_runs_anywhere_and_the_import_changes_no_setting(tmp_path):
+    program = (
+        "import jax; before = dict(jax.config.values); from jaxgne._cli import main; "
+        "assert all(jax.config.values[k] == v for k, v in before.items()); main(['list'])"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    for name in ("cournot", "participation-cournot", "rate-control", "auto", "bforb", "forb"):
+        assert f"  {name} " in output

@@ -1,0 +1,73 @@
+"""Projections against an outside QP solver and closed forms."""
+
+import itertools
+
+import daqp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import jaxgne as gne
+from jaxgne._sets.switches import SwitchHull
+
+from .common import assert_close
+
+
+def random_budgets(count, size):
+    rng = np.random.default_rng(size)
+    lower = rng.normal(size=(count, size)).round(1)
+    upper = lower + rng.choice([0, 0.1, 1, 3], (count, size))
+    least = np.sum(lower + (upper - lower) * rng.choice([0, 0.3, 0.9, 1], (count, 1)), axis=-1)
+    most = least + rng.choice([0, 0.5, np.inf], count)
+    return rng, lower, upper, least, most
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 40])
+def test_budget_projection_in_any_metric_matches_daqp(size):
+    rng, lower, upper, least, most = random_budgets(200, size)
+    lower[rng.random(lower.shape) < 0.1], upper[rng.random(upper.shape) < 0.1] = -np.inf, np.inf
+    values = (3 * rng.normal(size=lower.shape)).round(1)  # rounding makes ties
+    steps = 10.0 ** rng.integers(-2, 3, lower.shape)
+    found = jax.jit(gne.Budget._resolve)(gne.Budget(lower, upper, least, most), values, steps)
+    for i, x in enumerate(np.asarray(found)):
+        high, low = np.append(upper[i], most[i]), np.append(lower[i], least[i])
+        problem = np.diag(1 / steps[i]), -values[i] / steps[i], np.ones((1, size))
+        wanted, _, flag, _ = daqp.solve(
+            *problem, high.clip(max=1e30), low.clip(-1e30), primal_tol=1e-10
+        )
+        assert flag == 1
+        assert_close(x, wanted, 1e-8)
+
+
+def test_least_linear_value_on_a_budget_matches_linprog():
+    rng, lower, upper, least, most = random_budgets(60, 6)
+    row = np.ones((1, 6))
+    for i, slope in enumerate(rng.normal(size=lower.shape)):
+        found = gne.Budget(lower[i], upper[i], least[i], most[i])._least(slope, lower[i], upper[i])
+        limits = [min(most[i], 1e9), -least[i]]
+        wanted = linprog(slope, np.vstack([row, -row]), limits, bounds=np.c_[lower[i], upper[i]])
+        assert_close(found, wanted.fun, 1e-8)
+
+
+def test_simplex_projection_matches_the_sorting_formula():
+    values = np.random.default_rng(0).normal(size=(50, 300))
+    shifts = (np.cumsum(-np.sort(-values), axis=-1) - 2) / np.arange(1, 301)
+    wanted = np.maximum(values - shifts.max(axis=-1, keepdims=True), 0)
+    assert_close(gne.Simplex(2.0).project(values), wanted, 1e-13)
+
+
+def test_ball_has_a_radius_for_each_player():
+    ball = gne.Ball(radius=[1.0, 10.0, 0.0], center=[1.0, 0.0])
+    found = ball.project([[4.0, 4.0], [4.0, 4.0], [1.0, 0.0]])
+    assert_close(found, [[1.6, 0.8], [4, 4], [1, 0]], 1e-14)
+
+
+def test_switch_mirror_map_equals_the_enumerated_softmax():
+    logits = np.random.default_rng(0).normal(size=(8, 6)) * np.geomspace(0.1, 2000, 8)[:, None]
+    at_most = np.array([0, 1, 2, 3, 6, 9, 2, 4])
+    actions = np.array(list(itertools.product([0, 1], repeat=6)))
+    scores = jnp.where(actions.sum(1) <= at_most[:, None], logits @ actions.T, -jnp.inf)
+    _, found = SwitchHull(at_most)._mirror_resolve(logits, None)
+    assert_close(found, jax.nn.softmax(scores) @ actions, 1e-12)
