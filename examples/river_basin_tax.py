@@ -32,12 +32,12 @@ def build(taxes):
 def loss(sol, taxes):
     """Zero where each limit holds, and a station is taxed only if its limit is reached."""
     slack = 1 - sol.x[:, 0] @ FIRMS["emissions"] / LIMIT
-    return jnp.sum(jnp.minimum(taxes, slack) ** 2)
+    return jnp.sum(jnp.minimum(slack, 0) ** 2 + (taxes * slack) ** 2)
 
 
 def find_tax():
-    optimizer = optax.adam(optax.exponential_decay(0.05, 100, 0.5))
-    return gne.design(build, loss, jnp.zeros(2), optimizer, n_steps=600, lower=0.0)
+    optimizer = optax.adam(optax.exponential_decay(0.05, 300, 0.5), b2=0.99)
+    return gne.design(build, loss, jnp.zeros(2), optimizer, n_steps=1500, lower=0.0)
 
 
 if __name__ == "__main__":

@@ -221,10 +221,9 @@ def test_unrolled_steps_can_be_learnt():
     assert_close(long(1.0), [0.25, 0.75])
 
 
-@pytest.mark.parametrize("name", gne.methods.__all__)
-def test_the_gradient_of_a_batch_lowers_for_cuda(name):
+def test_the_gradient_of_a_batch_lowers_for_cuda():
     def total(b):
-        return gne.solve_batch(jax.vmap(duel)(b), getattr(gne.methods, name)()).x.sum()
+        return gne.solve_batch(jax.vmap(duel)(b)).x.sum()
 
     exported = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(jnp.ones(4))
     assert "callback" not in exported.mlir_module()

@@ -25,8 +25,10 @@ def test_planted_games_are_solved(size, count, nonlinear):
 def test_planted_conflicts_are_proved_infeasible():
     for seed in range(100):
         case = planted.draw(seed, 12)
-        weights = np.random.default_rng(seed).random(len(case.A) - 1)
-        case.A[-1], case.b[-1] = -weights @ case.A[:-1], -weights @ case.b[:-1] - 0.01
+        weights = np.random.default_rng(seed).random(len(case.A))
+        case.A = np.vstack([case.A, -weights @ case.A])
+        case.b = np.append(case.b, -weights @ case.b - 0.01)
+        case.units["rows"] = np.append(case.units["rows"], 1.0)
         sol = gne.solve(case.game())
         assert sol.status == gne.Status.INFEASIBLE, (seed, sol)
 

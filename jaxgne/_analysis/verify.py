@@ -15,7 +15,6 @@ from .._inclusion.constants import probe
 from .._inclusion.inclusion import each
 from .._solve.problem import Problem
 from .._solve.request import Options, as_request
-from .._solve.solution import Solution
 from .._solve.solve import solve_one
 from .._solve.start import Start
 from .best_response import BestResponses
@@ -38,15 +37,15 @@ def verify(game: BaseGame, sol: Any) -> Verification:
     constraints. They are global where each cost is convex in the player's own variables, and
     local otherwise. For a batch, use ``jax.vmap(gne.verify)``.
     """
-    if sol is None:
-        raise TypeError("verify needs a solution or a profile.")
     game, start, options = as_request(
         game, None, RESPONSE_TOL[common_dtype(game).name], 20_000, sol
     )
     if game._action_set() is not None and getattr(sol, "_strategy", None) is None:
         raise TypeError("To verify a mixed game, pass its solution: x alone has no strategies.")
-    if not isinstance(sol, Solution) and jnp.shape(sol) == ():
-        raise ValueError(f"The profile must have shape {game._profile_shape()}.")
+    if start is None or start.x.shape != game._profile_shape():
+        raise ValueError(
+            f"The profile must have shape {game._profile_shape()}. For a batch, use jax.vmap(gne.verify)."
+        )
     return compiled(_verify)(game, start, options)
 
 
@@ -54,11 +53,6 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
     game, start = lax.stop_gradient((game, start))
     if getattr(game, "weights", None) is not None:
         game = game._replace(weights=None)
-    if start.x.shape != game._profile_shape():
-        raise ValueError(
-            f"The profile has shape {start.x.shape}, but the game's has {game._profile_shape()}. "
-            "For a batch, use jax.vmap(gne.verify)."
-        )
     with exact_products():
         problem = Problem(game, options.dtype)
         whole, inclusion = problem.formulation, problem.inclusion

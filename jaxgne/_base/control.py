@@ -50,7 +50,7 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
 def scan_some(step: Callable[[T, Array], T], value: T, count: Array, most: int) -> T:
     """Apply ``step(value, k)`` for k = 1 to ``count``, at most ``most``, in one ``scan``."""
 
-    def advance(value: T, index: Array) -> tuple[T, None]:
+    def advance(value: T, index: Any) -> tuple[T, None]:
         return select(index <= count, step(value, index), value), None
 
     return lax.scan(advance, value, np.arange(1, most + 1, dtype=count.dtype))[0]

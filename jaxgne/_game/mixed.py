@@ -95,7 +95,7 @@ class MixedGame(BaseGame):
                 "continuous, and write the others as a contribution."
             )
 
-        functions = {
+        functions: dict[str, tuple] = {
             "action_cost": (action_cost, agent, params),
             "local": (local, own, agent, params),
             "contribution": (contribution, own, agent),

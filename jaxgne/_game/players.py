@@ -55,7 +55,7 @@ def local_parts(
     """Split a player's set and nonsmooth cost into a resolvent and terms with multipliers."""
     terms: list[Term] = []
     if isinstance(local, Region):
-        local, terms = local.within, local._terms(bind)
+        terms, local = local._terms(bind), local.within
     if cost is not None:
         local, more = cost._attach(local, zero, weight, bind)
         terms += more

@@ -16,7 +16,8 @@ from .linearization import Linearization
 
 MOST_ROUNDS = 20
 SLACK = 10.0  # how far a variable may range beyond the length that its constraints suggest
-MOBILITY = 2.0  # how much more freely than the rest a variable moves if no cost holds it
+# How much more freely than the rest a variable may move, if it has a cost and if it has none.
+MOBILITY, COSTLESS_MOBILITY = 2.0, 25.0
 
 
 class Scaling(Pytree):
@@ -54,9 +55,11 @@ def measure(
     spare = (start * Point(1 / scale, _inverse(price))).peak()
     least = 0 if inclusion.affine else spare * point.eps**0.5
     size = jnp.where(size > 0, jnp.maximum(size, least), spare)
-    # A row that no variable moves takes its units from its bound.
-    unit = (_row_bounds(inclusion, model) / size).map(lambda part: positive_or(part, 1))
-    reach, price = reach.map(positive_or, unit), price.map(positive_or, 1 / unit)
+    # A row that no variable moves, or a curved one near its minimum, takes units from its bound.
+    unit = _row_bounds(inclusion, model) / size
+    flat = reach.map(lambda r, u: r <= (0 if inclusion.affine_constraints else 0.01 * u), unit)
+    unit = unit.map(lambda part: positive_or(part, 1))
+    reach, price = flat.map(jnp.where, unit, reach), flat.map(jnp.where, 1 / unit, price)
 
     pull = model.J(scale)
     signed = (pull - 0.999 * model.abs_J(scale)).any(lambda gap: gap < 0)
@@ -169,7 +172,8 @@ def _constrained_slope(
     )
     room = width.map(positive_or, implied)
     typical = positive_or(typical, positive_or(jnp.sqrt((force * room).map(finite_or).peak()), 1))
-    pressure = typical / (MOBILITY * implied)
+    mobility = (scale + force).map(lambda cost: jnp.where(cost > 0, MOBILITY, COSTLESS_MOBILITY))
+    pressure = typical / (mobility * implied)
     return force / room + pressure * pressure
 
 

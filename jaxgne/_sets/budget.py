@@ -112,7 +112,7 @@ def _find_shift(
     eps = jnp.finfo(value.dtype).eps
     leaves_upper, meets_lower = (value - upper) / steps, (value - lower) / steps
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         shift, low, high, searching, rounds = carry
         x = clamp(value - shift * steps, lower, upper)
         excess = _total(x) - target

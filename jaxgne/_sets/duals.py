@@ -46,7 +46,11 @@ class Range(Dual):
     upper: Any
 
     def _resolve(self, value: Array, steps: Array) -> Array:
-        above, below = value - steps * self.upper, value - steps * self.lower
+        def past(bound: Array) -> Array:  # keeps 0·inf out of a derivative in the steps
+            unbounded = jnp.isinf(bound)
+            return jnp.where(unbounded, -bound, value - steps * jnp.where(unbounded, 0, bound))
+
+        above, below = past(self.upper), past(self.lower)
         slack = (above < 0) & (below > 0)
         return jnp.where(slack, 0, jnp.where(above >= 0, above, below))
 

@@ -8,6 +8,7 @@ from jax import Array
 from .._base.closure import Closure
 from .base import LocalSet, Resolvent, Shape, clamp, tie_rows
 from .duals import Dual
+from .simplex import Simplex
 
 
 class ShrunkBox(LocalSet):
@@ -54,6 +55,9 @@ class Within(Dual):
     """Multipliers that lie in a bounded set: the cost is the largest y·c(x) over that set."""
 
     set: Resolvent
+
+    def _tie(self, steps: Array) -> Array:
+        return tie_rows(steps) if isinstance(self.set, Simplex) else steps
 
     def _resolve(self, value: Array, steps: Array) -> Array:
         return self.set._resolve(value, steps)

@@ -49,9 +49,14 @@ def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, P
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and is_real(tangent)
     }
-    if on_failure == "zero":  # masking the inputs also stops a NaN on its way back to them
-        moving = {index: jnp.where(verdict.success, t, 0) for index, t in moving.items()}
 
+    def marked(tangent: Array) -> Array:
+        """Apply the policy on failure. Reverse mode needs it on the inputs too."""
+        if on_failure == "zero":
+            return jnp.where(verdict.success, tangent, 0)
+        return tangent * jnp.where(verdict.success, 1.0, jnp.nan)
+
+    moving = jax.tree.map(marked, moving)
     with exact_products():  # an enclosing context does not reach a derivative rule
         steps, tilt = _frame(*lax.stop_gradient((inclusion, found, verdict)))
         root = steps.map(jnp.sqrt)
@@ -70,10 +75,7 @@ def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, P
             lambda v: jacobian(unravel(v) * root), -drive, solve, solve
         )
 
-    tangent = unravel(scaled) * root
-    if on_failure == "zero":
-        return point, tangent.map(lambda part: jnp.where(verdict.success, part, 0))
-    return point, tangent * jnp.where(verdict.success, 1.0, jnp.nan)
+    return point, (unravel(scaled) * root).map(marked)
 
 
 def _accuracy(verdict: Verdict, point: Point) -> Array:

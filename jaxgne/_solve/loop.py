@@ -23,7 +23,7 @@ from .._methods.base import Method, State
 from .._methods.newton import Newton, NewtonState
 from .history import Recorder
 from .progress import Progress, first_of
-from .status import PAUSED, RUNNING, SLOW, Status
+from .status import PAUSED, SLOW, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
 FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others

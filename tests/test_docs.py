@@ -1,0 +1,29 @@
+"""The manual's code runs, and every public name is documented."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxgne as gne
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+SAMPLES = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in PAGES.items()}
+
+
+@pytest.mark.parametrize("page", sorted(name for name, code in SAMPLES.items() if code))
+def test_the_code_on_a_page_runs(page):
+    names = {}
+    exec("\n".join(SAMPLES[page]), names)
+    assert names["gne"] is gne
+
+
+def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
+    manual = "\n".join(PAGES.values())
+    for module in (gne, gne.games, gne.methods):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__, name
+            assert name.lower() in manual.lower(), name
