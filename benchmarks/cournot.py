@@ -39,11 +39,12 @@ def run_daqp(models, tol):
 def run_osqp(problems, tol):
     """One workspace for all games, on the sparse form, each solve starting from the last."""
     solver = osqp.OSQP()
-    solver.setup(*problems[0], eps_abs=tol, eps_rel=tol, verbose=False, check_termination=10)
+    first = (part.copy() for part in problems[0])  # updates write into these
+    solver.setup(*first, eps_abs=tol, eps_rel=tol, verbose=False, check_termination=10)
 
     def solve(P, q, A, lower, upper):
         solver.update(Px=P.data, q=q, u=upper)
-        return solver.solve(raise_error=True).x[:140]
+        return solver.solve(raise_error=True).x[:140].copy()
 
     return timed(lambda: np.array([solve(*problem) for problem in problems]))
 

@@ -44,7 +44,8 @@ def verify(game: BaseGame, sol: Any) -> Verification:
         raise TypeError("To verify a mixed game, pass its solution: x alone has no strategies.")
     if start is None or start.x.shape != game._profile_shape():
         raise ValueError(
-            f"The profile must have shape {game._profile_shape()}. For a batch, use jax.vmap(gne.verify)."
+            f"The profile must have shape {game._profile_shape()}. "
+            "For a batch, use jax.vmap(gne.verify)."
         )
     return compiled(_verify)(game, start, options)
 

@@ -38,7 +38,7 @@ class Tuning(Pytree):
 
     @classmethod
     def at(cls, scaling: Scaling, point: Point) -> "Tuning":
-        """The guess, rebalanced if the multipliers dwarf the decisions, as nearly linear costs do."""
+        """The guess, rebalanced where nearly linear costs let multipliers dwarf decisions."""
         guess = cls.guess(scaling)
         ratio = (point.dual / scaling.price).peak() / (point.primal / scaling.scale).peak()
         return guess._replace(

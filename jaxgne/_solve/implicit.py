@@ -90,7 +90,8 @@ def _frame(inclusion: Inclusion, point: Point, verdict: Verdict) -> tuple[Point,
     Without the tilt, rounding would choose the side of a kink.
     """
     scaling, x = verdict.scaling, point.primal
-    steps = inclusion.tie(Tuning.guess(scaling).steps(scaling, caution=0.5))
+    steps = Tuning.guess(scaling).steps(scaling, caution=0.5)
+    steps = inclusion.tie(Point(2 * steps.primal, steps.dual))  # halves BiCGSTAB's iterations
     values = inclusion.constraints(x)
     length, rate = yardsticks(inclusion, scaling, point, inclusion.gradient(x), values, verdict.tol)
     lower, upper = inclusion.bounds()
