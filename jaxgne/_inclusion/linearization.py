@@ -6,7 +6,7 @@ import jax
 
 from .._base.structure import absolute
 from .._base.vectors import Point, Vector, finite_or
-from .inclusion import Inclusion
+from .inclusion import Inclusion, each
 
 Map = Callable[[Vector], Vector]
 
@@ -34,3 +34,4 @@ class Linearization:
             self.offset = (values - self.A(x)).map(finite_or)
         if not inclusion.affine_constraints:
             self.q -= transpose(multipliers)[0].map(finite_or)
+        self.row_bounds = each(inclusion.duals, lambda dual, c: dual._distance(c), self.offset)

@@ -81,8 +81,7 @@ class Loop(Pytree):
         progress = Progress(state, error, tuning, count, status, count, error, history)
         fixed = self.method._fixed_steps(inclusion, inclusion.nudged(start))
         # Iterates that pass the horizon have diverged.
-        size = jnp.maximum(scaling.size, (start.primal / scaling.scale).peak())
-        horizon = scaling.scale * (size / start.eps**0.75)
+        horizon = (scaling.scale * scaling.size + abs(start.primal)) * start.eps**-0.75
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
             return lax.while_loop(
