@@ -14,6 +14,7 @@ import daqp
 import jax
 import numpy as np
 import osqp
+from scipy import sparse
 
 import jaxgne as gne
 
@@ -49,10 +50,28 @@ def run_osqp(problems, tol):
     return timed(lambda: np.array([solve(*problem) for problem in problems]))
 
 
+def run_plain_osqp(models, tol):
+    """A new workspace for each game, on the QP in x alone."""
+    answers, seconds = [], 0.0
+    for model in models:
+        H, f, A, upper, lower = programs.daqp_cournot_data(model)
+        P, rows = sparse.triu(H, format="csc"), sparse.csc_matrix(np.vstack([np.eye(len(f)), A]))
+
+        def solve(data=(P, f, rows, lower, upper)):
+            solver = osqp.OSQP()
+            solver.setup(*data, eps_abs=tol, eps_rel=tol, verbose=False)
+            return solver.solve(raise_error=True).x.copy()
+
+        x, took = timed(solve)
+        answers.append(x)
+        seconds += took
+    return np.array(answers), seconds
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--games", type=int, default=4096)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     describe("daqp", "osqp")
 
@@ -67,7 +86,8 @@ def main():
     solvers = {
         "jaxgne": lambda tol: run_jaxgne(games, tol),
         "DAQP": lambda tol: run_daqp(models, tol),
-        "OSQP": lambda tol: run_osqp(problems, tol),
+        "OSQP, QP in x, new workspace": lambda tol: run_plain_osqp(models, tol),
+        "OSQP, sparse QP, one workspace": lambda tol: run_osqp(problems, tol),
     }
 
     def calibrate(solver):

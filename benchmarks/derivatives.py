@@ -34,13 +34,13 @@ def gradient_error(value, slope, model):
 
 
 def large_game():
-    model = Cournot.random(jax.random.key(0), n_firms=1000, n_markets=100)
+    model = Cournot.random(jax.random.key(0), n_firms=10_000, n_markets=10)
     both = jax.jit(jax.value_and_grad(lambda model: loss(gne.solve(model.game(), tol=1e-12))))
     (_, slope), first = finish(both, model)
     seconds = finish(both, model)[1]
     error = gradient_error(lambda model: both(model)[0], slope, model)
     print(
-        f"1000 firms in 100 markets: value and gradient in {seconds:.1f} s, "
+        f"10,000 firms in 10 markets: value and gradient in {seconds:.1f} s, "
         f"compiling {first - seconds:.0f} s, peak memory {peak_mib():.0f} MiB, "
         f"relative error {error:.0e}.\n"
     )

@@ -17,8 +17,9 @@ SAMPLES = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text i
 @pytest.mark.parametrize("page", sorted(name for name, code in SAMPLES.items() if code))
 def test_the_code_on_a_page_runs(page):
     names = {}
-    exec("\n".join(SAMPLES[page]), names)
-    assert names["gne"] is gne
+    exec("\n".join(SAMPLES[page]), names)  # the pages hold assertions of their own
+    solutions = [value for value in names.values() if isinstance(value, gne.Solution)]
+    assert all(sol.success.all() for sol in solutions)
 
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():

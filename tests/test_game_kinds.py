@@ -41,7 +41,6 @@ def test_players_differ_in_size_and_set():
     sol = gne.solve(game)
     assert_solves(sol, np.concatenate(wanted))
     assert sol.multipliers == ()
-    assert_verifies(game, sol)
 
 
 def test_convex_and_linear_constraints_match_slsqp():

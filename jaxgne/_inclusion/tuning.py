@@ -20,6 +20,7 @@ class Tuning(Pytree):
     primal_path: Array  # how far x has moved since the balance was set
     dual_path: Array
     stride: Array  # the squared length of the last move, in the metric of the steps
+    strain: Array  # the largest share of the stiffness that a move of this round has shown
 
     @classmethod
     def guess(cls, scaling: Scaling) -> "Tuning":
@@ -27,7 +28,7 @@ class Tuning(Pytree):
         stiffness, coupling = (jnp.clip(2 * share, 0.05, 1) for share in scaling.tightness)
         balance, zero = jnp.maximum(stiffness, coupling) / 2, jnp.zeros_like(stiffness)
         stride = scaling.scale.size * (10 * scaling.size) ** 2
-        return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero, stride)
+        return cls(stiffness, coupling, balance, jnp.asarray(True), zero, zero, stride, zero)
 
     @classmethod
     def safe(cls, scaling: Scaling) -> "Tuning":
@@ -80,28 +81,51 @@ class Tuning(Pytree):
         stride += priced * self.coupling**2 / self.balance
         surged = stride > 25 * self.stride + (1e3 * after.eps) ** 2 * (position + multipliers)
 
-        def raised(old: Array, seen: Array, on_failure: float) -> Array:
-            new = jnp.where(visible & (seen > 1.001 * old), jnp.minimum(1.1 * seen, 10 * old), old)
-            return jnp.where(failed, on_failure * old, jnp.where(surged, 1.6 * new, new))
-
-        stiffness = raised(self.stiffness, jnp.sqrt(changed / curved), 10)
-        coupling = raised(self.coupling, jnp.sqrt(shifted / (coupled + 1e-6 * curved)), 2)
-        turning = surged | (visible & (along * stiffness < 0.7 * changed))
-        off = (stiffness > 1.5 * self.stiffness) | (coupling > 1.5 * self.coupling)
-        primal_path = self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled))
-        dual_path = self.dual_path + jnp.where(off, 0, jnp.sqrt(priced))
-        cocoercive = self.cocoercive & ~turning
-        stride = jnp.where(off, self.stride, stride)
-        new = Tuning(stiffness, coupling, self.balance, cocoercive, primal_path, dual_path, stride)
-        return new, off
+        # While F passes for a gradient, the steps must also respect its cocoercivity.
+        turning = visible & (along * jnp.maximum(self.stiffness, 1) < 0.7 * changed)
+        smooth = self.cocoercive & ~turning
+        seen = jnp.stack(
+            [
+                jnp.where(smooth, changed / along, jnp.sqrt(changed / curved)),
+                jnp.sqrt(shifted / (coupled + 1e-6 * curved)),
+            ]
+        )
+        old = jnp.stack([self.stiffness, self.coupling])
+        strain = jnp.where(visible, finite_or(seen / old), 0)
+        unexplained = surged & jnp.all(strain < 1.001)
+        factor = jnp.where(strain > 1.001, jnp.minimum(1.1 * strain, 10), 1) * (
+            1 + 0.6 * unexplained
+        )
+        factor = jnp.where(failed, jnp.asarray([10, 2], old.dtype), factor)
+        off = surged | jnp.any(factor > 1.5)
+        return self._replace(
+            stiffness=self.stiffness * factor[0],
+            coupling=self.coupling * factor[1],
+            cocoercive=smooth & ~unexplained,
+            primal_path=self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled)),
+            dual_path=self.dual_path + jnp.where(off, 0, jnp.sqrt(priced)),
+            stride=jnp.where(off, self.stride, stride),
+            strain=jnp.maximum(self.strain, strain[0]),
+        ), off
 
     def rebalanced(self) -> "Tuning":
-        """Shift the balance towards the ratio of how far the multipliers and decisions moved."""
+        """Begin a round.
+
+        The balance shifts towards the ratio of how far the multipliers and the decisions moved.
+        The stiffness falls if no move came near it, as when most variables rest on a bound.
+        """
         wanted = positive_or(self.coupling * self.dual_path / self.primal_path, self.balance)
         balance = self.balance * jnp.clip(jnp.sqrt(wanted / self.balance), 0.25, 4)
+        idle = self.cocoercive & (self.strain > 0) & (self.strain < 0.2)
         zero = jnp.zeros_like(balance)
-        balance, stride = jnp.clip(balance, 1e-4, 1e4), 4 * self.stride
-        return self._replace(balance=balance, primal_path=zero, dual_path=zero, stride=stride)
+        return self._replace(
+            stiffness=jnp.where(idle, jnp.maximum(self.stiffness / 4, 1e-3), self.stiffness),
+            balance=jnp.clip(balance, 1e-4, 1e4),
+            primal_path=zero,
+            dual_path=zero,
+            stride=4 * self.stride,
+            strain=zero,
+        )
 
     def carried_to(self, scaling: Scaling) -> "Tuning":
         """Adapt to new units, which already account for part of what was learnt."""

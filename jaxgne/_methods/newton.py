@@ -100,4 +100,4 @@ class Newton:
 def _solve(jacobian: Operator, target: Array) -> Array:
     if len(target) <= MOST_DENSE:
         return jnp.linalg.solve(as_matrix(jacobian, target), target)
-    return gmres(jacobian, target, tol=1e-4, depth=30, cycles=10)
+    return gmres(jacobian, target, tol=1e-3, depth=20, cycles=10)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.linear import MOST_DENSE
 from .._base.pytree import Pytree
 from .._inclusion.tuning import Tuning
 from .._methods.base import State
@@ -34,7 +35,7 @@ class Progress(Pytree):
         point = self.state.point
         gain = jnp.log(self.round_residual / self.residual)
         needed = jnp.log(self.residual / jnp.maximum(tol, point.eps))
-        affordable = 200 + 10 * min(point.size, 1000)
+        affordable = 200 + 10 * point.size if point.size <= MOST_DENSE else 20_000
         spent = self.iterations - self.round_start
         hopeless = (needed * spent > gain * affordable) & (10 * self.iterations >= affordable)
         return hopeless | (self.iterations > 3 * affordable)
