@@ -15,6 +15,8 @@ test: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.cournot
+	$(BIN)/python -m benchmarks.derivatives
+	$(BIN)/python -m benchmarks.robustness
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

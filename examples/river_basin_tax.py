@@ -36,8 +36,7 @@ def loss(sol, taxes):
 
 
 def find_tax():
-    optimizer = optax.adam(optax.exponential_decay(0.05, 300, 0.5), b2=0.99)
-    return gne.design(build, loss, jnp.zeros(2), optimizer, n_steps=1500, lower=0.0)
+    return gne.design(build, loss, jnp.zeros(2), optax.lbfgs(), n_steps=60, lower=0.0)
 
 
 if __name__ == "__main__":

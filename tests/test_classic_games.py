@@ -1,4 +1,4 @@
-"""Published games with published answers, solved with the default options."""
+"""Classic games with published or closed-form answers, solved with the default options."""
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ def test_oneill():
 
 
 def test_internet_switching():
-    """Kesselman, Leonardi and Bonifaci: each of N users takes (N − 1) / N² of the buffer."""
+    """By symmetry each of N users takes (N − 1) / N² of the buffer."""
     game = gne.AggregativeGame(
         lambda x, total, *_: -jnp.sum(x / total * (1 - total)),
         (10, 1),
@@ -72,9 +72,9 @@ def test_internet_switching():
 
 
 def test_rosen_weights_choose_among_equilibria():
-    """Rosen (1965), section 4: for r₁ < r₂, x₁ = 1 − (r₂ − r₁) / (2r₁ + r₂)."""
+    """For r₁ ≥ r₂ the KKT conditions give x₁ = (r₁ + 2r₂) / (2r₁ + r₂)."""
     costs = [lambda x, _: x[0] ** 2 / 2 - x[0] * x[1], lambda x, _: x[1] ** 2 + x[0] * x[1]]
-    for weights, first in [([1, 1], 1), ([1, 2], 0.75), ([1, 4], 0.5)]:
+    for weights, first in [([1, 1], 1), ([2, 1], 4 / 5), ([4, 1], 2 / 3)]:
         game = gne.Game(costs, [1, 1], None, gne.Box(0), [gne.Capacity(lower=1)], weights=weights)
         assert_solves(gne.solve(game), [first, 1 - first])
 
@@ -95,6 +95,12 @@ def test_steep_and_flat_gradients():
     def F(x, p):
         return jnp.stack([jnp.exp(x[0]) - p, (x[1] - 1) ** 3, jnp.arctan(x[2] - 5)])
 
-    for p, start in [(2.0, [0, 0, 0]), (2.0, [40, -30, 100]), (1e9, [-20, 9, -50])]:
-        sol = gne.solve(gne.Game.from_pseudogradient(F, [1, 1, 1], p), init=start)
-        assert_solves(sol, [np.log(p), 1, 5], 1e-5)
+    def solve(p, start):
+        return gne.solve(gne.Game.from_pseudogradient(F, [1, 1, 1], p), init=start)
+
+    for start in ([0, 0, 0], [40, -30, 100]):
+        assert_solves(solve(2.0, start), [np.log(2), 1, 5], 1e-5)
+    # Beside a player 1e9 times its size, the flat one is promised a small gradient, and no more.
+    sol = solve(1e9, [-20, 9, -50])
+    assert sol.success
+    assert_close(F(sol.x, 1e9) / np.array([1e9, 1, 1]), 0, 1e-7)

@@ -98,8 +98,8 @@ class BestResponses(BaseGame):
             return jax.vmap(whole.by_player, out_axes=1)(moves)
 
         assert isinstance(term.dual, Range)
-        bounds = Range(jnp.minimum(term.dual.lower, now), jnp.maximum(term.dual.upper, now))
-        return Term("private", lambda y: now + change(y), bounds)
+        down, up = term.dual.lower - now, term.dual.upper - now
+        return Term("private", change, Range(jnp.minimum(down, 0), jnp.maximum(up, 0)))
 
     def _each_alone(self, whole: Formulation, function: Callable[[Parts], Any], y: Parts) -> Any:
         """The function at each player's own deviation. This takes time quadratic in the players."""

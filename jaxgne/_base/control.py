@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -45,15 +44,6 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
         return sequential_vmap(Closure.__call__)(function, condition, value)
 
     return lax.cond(_anywhere(condition), each, lambda v: v, value)
-
-
-def scan_some(step: Callable[[T, Array], T], value: T, count: Array, most: int) -> T:
-    """Apply ``step(value, k)`` for k = 1 to ``count``, at most ``most``, in one ``scan``."""
-
-    def advance(value: T, index: Any) -> tuple[T, None]:
-        return select(index <= count, step(value, index), value), None
-
-    return lax.scan(advance, value, np.arange(1, most + 1, dtype=count.dtype))[0]
 
 
 def exact_products() -> Any:

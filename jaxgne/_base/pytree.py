@@ -25,8 +25,8 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         generate = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=generate)  # type: ignore[call-overload]
-        fields = dataclasses.fields(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=generate)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         moving = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in moving]

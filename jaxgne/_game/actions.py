@@ -116,7 +116,7 @@ class Switches(Pytree):
                 f"{reason}, so all 2^{size} actions of {n_agents} agents would have to be listed: "
                 f"{n_agents * size * 2**size:.3g} numbers, where the limit is {MOST_LISTED:.3g}."
             )
-        settings = np.array(list(itertools.product((0, 1), repeat=size)), np.float32)
+        settings = np.array(list(itertools.product((0, 1), repeat=size)), float)
         allowed = None
         if self.at_most is not None:
             allowed = settings.sum(-1) <= jnp.broadcast_to(self.at_most, (n_agents,))[:, None]

@@ -171,13 +171,13 @@ class Game(BaseGame):
     def _local_parts(self, weights: Array) -> tuple[list[Block], list[Term]]:
         if isinstance(self.local, Box | None) and self.nonsmooth is None:
             shape = self._profile_shape()
-            return [Block("x", (self.local or Box())._filled(shape), shape)], []
+            return [Block("x", self.local or Box(), shape)], []
         sets, costs = self._each_player(self.local, Box), self._each_player(self.nonsmooth, L1)
         blocks, terms = [], []
         for index, own in enumerate(self._slices()):
             zero = jnp.zeros(self.sizes[index], weights.dtype)
             local, more = local_parts(sets[index], costs[index], zero, weights[index], self._bind)
-            blocks.append(Block("x", local, zero.shape))
+            blocks.append(Block("x", local._filled(zero.shape), zero.shape))
             terms += [term.after(itemgetter(own)) for term in more]
         return [_merge(list(run)) for _, run in itertools.groupby(blocks, _merge_key)], terms
 

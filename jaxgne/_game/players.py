@@ -59,4 +59,6 @@ def local_parts(
     if cost is not None:
         local, more = cost._attach(local, zero, weight, bind)
         terms += more
-    return (local or Box())._filled(zero.shape), terms
+    # A full box would be two more arrays for every step to read.
+    local = local or Box()
+    return local if isinstance(local, Box) else local._filled(zero.shape), terms

@@ -38,9 +38,13 @@ class Auto(Method):
         multipliers = inclusion.project_dual(ahead, sizes.dual)
         prices, _ = inclusion.prices(Point(x, multipliers))
         # Momentum needs the last x and reflection the last F, so one array serves for either.
-        trace, weight = select(smooth, (x, x.full(MOMENTUM)), (gradient, -sizes.primal))
-        carried = weight * (trace - old_trace) * (smooth == was_smooth)
-        x = inclusion.project(x + carried - sizes.primal * (gradient + prices), sizes.primal)
+        trace = select(smooth, x, gradient)
+        momentum = jnp.where(smooth & was_smooth, MOMENTUM, 0.0)
+        reflection = jnp.where(smooth | was_smooth, 0.0, 1.0)
+        push = gradient + prices + (trace - old_trace) * reflection
+        x = inclusion.project(
+            x + (trace - old_trace) * momentum - sizes.primal * push, sizes.primal
+        )
         return State(Point(x, multipliers), (trace, values, smooth))
 
     def _tuned_steps(

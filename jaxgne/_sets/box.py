@@ -34,7 +34,7 @@ class Box(LocalSet):
         return clamp(value, self.lower, self.upper)
 
     def _is_empty(self) -> Array:
-        return jnp.any(self.lower > self.upper)
+        return jnp.any(jnp.greater(self.lower, self.upper))
 
 
 def as_bounds(owner: str, low_name: str, low: Any, high_name: str, high: Any) -> tuple[Any, Any]:

@@ -74,7 +74,8 @@ def solve_batch(
     solutions = _solve_in_threads(problem, lean, block)
     if len(slow := np.flatnonzero(solutions.status == SLOW)):
         again = _solve_in_threads(jax.tree.map(lambda leaf: leaf[slow], problem), options, 1)
-        jax.tree.map(lambda old, new: old.__setitem__(slow, new), solutions, again)
+        for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
+            old[slow] = new
     return trimmed(jax.device_put(solutions))
 
 

@@ -51,4 +51,4 @@ class Recorder(Pytree):
             inclusion.duals, lambda dual, c: dual._violation(c), inclusion.constraints(point.primal)
         )
         row = History(residual, violation.peak(), self.watch and self.watch(point.primal))
-        return jax.tree.map(lambda rows, new: rows.at[index].set(new), history, row)
+        return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)

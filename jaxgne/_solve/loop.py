@@ -10,24 +10,23 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import scan_some, when, when_alone
+from .._base.control import when, when_alone
 from .._base.pytree import Pytree, select, static
 from .._base.vectors import Point, Vector
-from .._inclusion.certificates import has_empty_set, proves_infeasible
+from .._inclusion.certificates import has_empty_set
 from .._inclusion.convexity import curves_down, may_curve_down
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.residual import residual
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method, State
-from .._methods.newton import Newton, NewtonState
 from .history import Recorder
-from .progress import Progress, first_of
+from .progress import Limits, Progress, certified, first_of, has_escaped
+from .rescue import FIRST_PULL, Rescue
 from .status import PAUSED, SLOW, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
 FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others
-NEWTON_STEPS = {True: 200, False: 30}  # in one review, likewise
 PATIENCE = 8  # rescues within which Auto must halve its residual
 
 
@@ -45,8 +44,7 @@ class Loop(Pytree):
     inclusion: Inclusion
     method: Method
     start: Point
-    tol: Array
-    max_iter: Array
+    limits: Limits
     recorder: Recorder
     lean: bool = static()  # leave out Newton's method, and end as SLOW where it is needed
 
@@ -68,11 +66,14 @@ class Loop(Pytree):
     def _converge(self) -> tuple[Progress, Scaling]:
         inclusion, start = self.inclusion, self.start
         scaling = measure(inclusion, start, start)
-        error, count = residual(inclusion, scaling, start, self.tol), jnp.zeros((), jnp.int32)
+        error, count = (
+            residual(inclusion, scaling, start, self.limits.tol),
+            jnp.zeros((), jnp.int32),
+        )
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (~jnp.isfinite(error), Status.NON_FINITE),
-            *self._limits(error, count),
+            *self.limits.cases(error, count),
         )
         history = self.recorder.write(
             self.recorder.blank(inclusion), count, inclusion, start, error
@@ -96,12 +97,9 @@ class Loop(Pytree):
 
         if self.lean and self.method._rescues and inclusion.affine:
             return iterate(progress, scaling), scaling
-        first = Review(progress, scaling, error, count, jnp.asarray(1e-2, start.dtype))
+        first = Review(progress, scaling, error, count, jnp.asarray(FIRST_PULL, start.dtype))
         last = lax.while_loop(lambda last: last.progress.running, cycle, first)
         return last.progress, last.scaling
-
-    def _limits(self, error: Array, iterations: Array) -> list[tuple[Array, Status]]:
-        return [(error <= self.tol, Status.SOLVED), (iterations >= self.max_iter, Status.MAX_ITER)]
 
     def _advance(
         self, progress: Progress, scaling: Scaling, fixed: Point | None, horizon: Vector
@@ -109,21 +107,24 @@ class Loop(Pytree):
         """Run one scan of steps, and check where it ended."""
         inclusion, method = self.inclusion, self.method
         steps = fixed or method._tuned_steps(inclusion, scaling, progress.tuning)
-        count = jnp.minimum(self.max_iter - progress.iterations, CHECK_EVERY)
+        count = jnp.minimum(self.limits.max_iter - progress.iterations, CHECK_EVERY)
 
-        def step(carry: tuple[State, Any], index: Array) -> tuple[State, Any]:
+        def step(carry: tuple[State, Any], index: Array) -> tuple[tuple[State, Any], None]:
             state, history = method._step(inclusion, carry[0], steps), carry[1]
+            # Past max_iter the point stands still, and the history has no row to write to.
+            state = state._replace(point=select(index <= count, state.point, carry[0].point))
             if history is not None:
-                error = residual(inclusion, scaling, state.point, self.tol)
+                error = residual(inclusion, scaling, state.point, self.limits.tol)
                 row = progress.iterations + index
                 history = self.recorder.write(history, row, inclusion, state.point, error)
-            return state, history
+            return (state, history), None
 
-        state, history = scan_some(step, (progress.state, progress.history), count, CHECK_EVERY)
-        error = residual(inclusion, scaling, state.point, self.tol)
-        escaped = _escaped(state.point, horizon)
+        indices = jnp.arange(1, CHECK_EVERY + 1, dtype=count.dtype)
+        (state, history), _ = lax.scan(step, (progress.state, progress.history), indices)
+        error = residual(inclusion, scaling, state.point, self.limits.tol)
+        escaped = has_escaped(state.point, horizon)
         # To reach the horizon from far inside it is the mark of steps that are too long.
-        leapt = escaped & ~_escaped(progress.state.point * 1e4, horizon) & (fixed is None)
+        leapt = escaped & ~has_escaped(progress.state.point * 1e4, horizon) & (fixed is None)
         failed = ~jnp.isfinite(error) | leapt
         tuning, redo = progress.tuning, failed
         if fixed is None:
@@ -146,8 +147,8 @@ class Loop(Pytree):
         status = first_of(
             (escaped & (failed | ~redo), Status.DIVERGED),
             (failed, Status.NON_FINITE),
-            *self._limits(error, after.iterations),
-            (round_over & method._rescues & after.is_slow(self.tol), SLOW),
+            *self.limits.cases(error, after.iterations),
+            (round_over & method._rescues & after.is_slow(self.limits.tol), SLOW),
             (round_over & (not method._rescues or not inclusion.affine), PAUSED),
         )
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
@@ -161,13 +162,23 @@ class Loop(Pytree):
             move = progress.state.point - origin
             unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
             status = when(
-                unsolved, lambda _: self._certify(progress, scaling, move), progress.status
+                unsolved,
+                lambda _: certified(self.inclusion, scaling, progress, move),
+                progress.status,
             )
             progress = progress._replace(status=status)
         elif not self.lean:
-            progress, pull = when_alone(
-                slow, lambda carry: self._rescue(*carry, scaling, horizon), (progress, pull)
+            rescue = Rescue(
+                self.inclusion, scaling, self.limits, self.recorder, self.start, horizon
             )
+
+            def hand_over(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+                after, pull = rescue.run(*carry)
+                return after._replace(
+                    state=self.method._init(self.inclusion, after.state.point)
+                ), pull
+
+            progress, pull = when_alone(slow, hand_over, (progress, pull))
 
         final = (progress.status == SLOW) | (progress.status > Status.MAX_ITER)
         if not self.inclusion.affine:
@@ -176,67 +187,18 @@ class Loop(Pytree):
         idle = jnp.where(halved, 0, last.idle + slow)
         status = first_of(
             (final, progress.status),
-            *self._limits(progress.residual, progress.iterations),
-            ((idle >= PATIENCE) & (self.tol > 0), Status.MAX_ITER),
+            *self.limits.cases(progress.residual, progress.iterations),
+            ((idle >= PATIENCE) & (self.limits.tol > 0), Status.MAX_ITER),
         )
         best = jnp.where(halved, progress.residual, last.best)
         return Review(progress.new_round()._replace(status=status), scaling, best, idle, pull)
-
-    def _certify(self, progress: Progress, scaling: Scaling, move: Point) -> Array:
-        """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
-        proven = proves_infeasible(self.inclusion, scaling, progress.state.point.primal, move.dual)
-        return jnp.where(proven, int(Status.INFEASIBLE), progress.status)
-
-    def _rescue(
-        self, progress: Progress, pull: Array, scaling: Scaling, horizon: Vector
-    ) -> tuple[Progress, Array]:
-        """Hand the game to Newton's method. Each of its steps counts as an iteration."""
-        inclusion, point = self.inclusion, progress.state.point
-        newton = Newton(
-            inclusion, inclusion.tie(Tuning.at(scaling, point).steps(scaling, caution=1))
-        )
-        end = progress.iterations + NEWTON_STEPS[inclusion.affine]
-
-        def step(carry: tuple[Progress, NewtonState]) -> tuple[Progress, NewtonState]:
-            progress, state = carry[0], newton.step(carry[1])
-            point = newton.resolve(state.trial)
-            error = residual(inclusion, scaling, point, self.tol)
-            usable = ((state.tries == 0) & jnp.isfinite(error)) | (error <= self.tol)
-            point, error = select(usable, (point, error), (progress.state.point, progress.residual))
-            count = progress.iterations + 1
-            history = self.recorder.write(progress.history, count, inclusion, point, error)
-            status = first_of(
-                (_escaped(point, horizon), Status.DIVERGED),
-                *self._limits(error, count),
-                (count >= end, PAUSED),
-            )
-            progress = progress._replace(
-                state=State(point, None),
-                residual=error,
-                iterations=count,
-                history=history,
-                status=status,
-            )
-            status = self._certify(progress, scaling, newton.point(state.move))
-            return progress._replace(status=status), state
-
-        progress = progress._replace(state=State(point, None), status=first_of())
-        start = (progress, newton.init(point, pull))
-        progress, state = lax.while_loop(lambda carry: carry[0].running, step, start)
-        restarted = self.method._init(inclusion, progress.state.point)
-        tuning = progress.tuning._replace(stride=Tuning.guess(scaling).stride)
-        return progress._replace(state=restarted, tuning=tuning), jnp.minimum(state.pull, 1e4)
 
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
         progress, point = carry[0], carry[0].state.point
         scaling = measure(self.inclusion, point, self.start, carry[1])
-        error = residual(self.inclusion, scaling, point, self.tol)
+        error = residual(self.inclusion, scaling, point, self.limits.tol)
         row = progress.iterations
         history = self.recorder.write(progress.history, row, self.inclusion, point, error)
         tuning = progress.tuning.carried_to(scaling)
         return progress._replace(residual=error, tuning=tuning, history=history), scaling
-
-
-def _escaped(point: Point, horizon: Vector) -> Array:
-    return (abs(point.primal) - horizon).any(lambda excess: excess > 0)

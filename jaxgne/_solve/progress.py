@@ -1,4 +1,4 @@
-"""The state of a solve, and the rule for when it is going too slowly."""
+"""The state of a solve, and the tests that end it."""
 
 from typing import Any
 
@@ -7,9 +7,13 @@ from jax import Array
 
 from .._base.linear import MOST_DENSE
 from .._base.pytree import Pytree
+from .._base.vectors import Point, Vector
+from .._inclusion.certificates import proves_infeasible
+from .._inclusion.inclusion import Inclusion
+from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
 from .._methods.base import State
-from .status import RUNNING
+from .status import RUNNING, Status
 
 
 class Progress(Pytree):
@@ -39,6 +43,27 @@ class Progress(Pytree):
         spent = self.iterations - self.round_start
         hopeless = (needed * spent > gain * affordable) & (10 * self.iterations >= affordable)
         return hopeless | (self.iterations > 3 * affordable)
+
+
+class Limits(Pytree):
+    tol: Array
+    max_iter: Array
+
+    def cases(self, residual: Array, iterations: Array) -> list[tuple[Array, Status]]:
+        return [
+            (residual <= self.tol, Status.SOLVED),
+            (iterations >= self.max_iter, Status.MAX_ITER),
+        ]
+
+
+def has_escaped(point: Point, horizon: Vector) -> Array:
+    return (abs(point.primal) - horizon).any(lambda excess: excess > 0)
+
+
+def certified(inclusion: Inclusion, scaling: Scaling, progress: Progress, move: Point) -> Array:
+    """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
+    proven = proves_infeasible(inclusion, scaling, progress.state.point.primal, move.dual)
+    return first_of((proven, Status.INFEASIBLE), (True, progress.status))
 
 
 def first_of(*cases: tuple[Any, Any]) -> Array:

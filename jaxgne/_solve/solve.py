@@ -17,6 +17,7 @@ from .history import Recorder
 from .implicit import Verdict, differentiable
 from .loop import Loop
 from .problem import Problem
+from .progress import Limits
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .start import Start
@@ -73,16 +74,9 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
         recorder = Recorder(
             options.history_rows, options.watch and problem.of_profile(options.watch)
         )
-        max_iter = jnp.asarray(options.max_iter, jnp.int32)
-        loop = Loop(
-            problem.inclusion,
-            options.method,
-            problem.start(start),
-            options.tol,
-            max_iter,
-            recorder,
-            options.lean,
-        )
+        limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32))
+        origin = problem.start(start)
+        loop = Loop(problem.inclusion, options.method, origin, limits, recorder, options.lean)
         end, scaling = lax.stop_gradient(loop).run()
         verdict = Verdict(scaling, end.residual, options.tol, end.status == Status.SOLVED)
         point = differentiable(
