@@ -11,13 +11,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64="1")
 
-import jax
 import numpy as np
 
 import jaxgne as gne
 
 from . import planted
-from .harness import describe, table, timed
+from .harness import describe, table
 
 # Variables, whether F is nonlinear, and the share of the games.
 GROUPS = [
@@ -33,25 +32,26 @@ GROUPS = [
 
 
 def run(size, nonlinear, seeds):
-    """A row for each game: success, outside error, iterations and seconds."""
-    gne.solve(planted.draw(0, size, nonlinear).game(), max_iter=0)
+    """A row for each game: success, outside error and iterations."""
     rows = []
     for seed in seeds:
         case = planted.draw(seed, size, nonlinear)
-        game = case.game()
-        sol, seconds = timed(lambda game=game: jax.block_until_ready(gne.solve(game)))
+        sol = gne.solve(case.game())
         error = case.error(sol.x, *sol.multipliers)
         if not sol.success or error > 1e-6:
-            print(f"seed {seed}, {size} variables, {case.kind}: {sol}, outside error {error:.0e}")
-        rows.append((bool(sol.success), error, int(sol.iterations), seconds))
+            print(
+                f"seed {seed}, {size} variables, {case.kind}: {sol}, outside error {error:.0e}",
+                flush=True,
+            )
+        rows.append((bool(sol.success), error, int(sol.iterations)))
     return np.array(rows)
 
 
 def summary(name, rows):
-    solved, errors, iterations, seconds = rows.T
+    solved, errors, iterations = rows.T
     errors = errors[solved > 0]
     counts = [len(rows), int(solved.sum()), int(np.sum(errors > 1e-6)), f"{errors.max():.0e}"]
-    return [name, *counts, int(np.median(iterations)), f"{1e3 * np.median(seconds):.1f}"]
+    return [name, *counts, int(np.median(iterations))]
 
 
 def main():
@@ -68,7 +68,7 @@ def main():
     names = [f"{size}{', nonlinear' * bend}" for size, bend in zip(sizes, bends, strict=True)]
     rows = [*map(summary, names[::-1], results[::-1]), summary("All", np.vstack(results))]
     header = ["Variables", "Games", "Solved", "False successes", "Largest outside error"]
-    table([*header, "Median iterations", "Median ms"], rows)
+    table([*header, "Median iterations"], rows)
 
 
 if __name__ == "__main__":

@@ -152,3 +152,30 @@ def test_a_maximum_or_a_saddle_is_not_called_solved():
 
     assert status(-1.0, 0.0) == status(0.0, 1.0) == Status.NOT_CONVEX
     assert status(1.0, 0.0) == Status.SOLVED
+
+
+def _log_utility(x, price):
+    return price * x.sum() - jnp.log(x[0]) - 2 * jnp.log(x[1])
+
+
+def _log_game(price, lower, upper, limit):
+    box, shared = gne.Box(lower, upper), [gne.LinearInequality([[1, 1]], limit)]
+    return gne.Game([_log_utility] * 2, [1, 1], price, box, shared)
+
+
+@pytest.mark.parametrize("upper", [10.0, 100.0, np.inf])
+@pytest.mark.parametrize("price", [3.0, 10.0, 100.0, 1e5])
+def test_a_solution_close_to_a_pole(price, upper):
+    sol = gne.solve(_log_game(price, 0.0, upper, np.inf))
+    assert sol.success
+    assert_close(sol.x * price, [1, 2])
+
+
+@pytest.mark.parametrize("upper", [1e4, np.inf])
+def test_a_start_far_below_the_solution_is_no_divergence(upper):
+    for lower in (1e-12, 1e-9, 1e-3):
+        assert_solves(gne.solve(_log_game(0.0, lower, upper, 3e3)), [1e3, 2e3], 1e-4)
+
+
+def test_an_unbounded_utility_diverges():
+    assert gne.solve(_log_game(0.0, 1.0, np.inf, np.inf)).status == Status.DIVERGED

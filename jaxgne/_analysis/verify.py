@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.control import exact_products
 from .._base.dtypes import common_dtype
@@ -28,6 +30,13 @@ class Verification(Pytree):
     gaps: Array  # how much each player saves by its best response, in its own cost units
     violation: Array  # the largest violation of a constraint or local set, in its own units
     exact: Array  # whether the best responses were solved; if not, the gaps are only estimates
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return super().__repr__()
+        gap, violation = np.max(self.gaps), np.max(self.violation)
+        note = "" if np.all(self.exact) else ", best responses unsolved"
+        return f"Verification(largest gap={gap:.2g}, violation={violation:.2g}{note})"
 
 
 def verify(game: BaseGame, sol: Any) -> Verification:

@@ -107,7 +107,10 @@ def result_shape(name: str, function: Any, *arguments: Any) -> tuple[int, ...]:
     try:
         result = jax.eval_shape(function, *arguments)
     except Exception as error:
-        error.add_note(f"Raised by {name}, which JAX must be able to trace: use jax.numpy.")
+        error.add_note(
+            f"Raised by {name}. It must take these arguments and be written with jax.numpy. "
+            "Check too that params was passed, and holds arrays where it needs them, not lists."
+        )
         raise
     if not isinstance(result, jax.ShapeDtypeStruct):
         raise TypeError(f"{name} must return one array, not {type(result).__name__}.")

@@ -167,6 +167,7 @@ def one_agent(agents: Any, n_agents: int) -> Any:
         if np.shape(leaf)[:1] != (n_agents,):
             raise ValueError(
                 f"agents{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs a "
-                f"leading axis of {n_agents} agents. Put what they have in common in params."
+                f"leading axis of {n_agents} agents. Make a list of numbers one array, and "
+                "put what the agents have in common in params."
             )
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), agents)

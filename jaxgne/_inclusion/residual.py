@@ -8,7 +8,7 @@ from .inclusion import Inclusion, each
 from .scaling import Scaling
 
 FLOOR = 1e-3  # the least size of an entry, as a share of the largest
-ROUNDING = 100  # rounding errors that the largest entry may leave in any other
+ROUNDING = 10  # rounding errors that the largest entry may leave in any other
 
 
 def residual(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -> Array:
@@ -42,7 +42,7 @@ def yardsticks(
     size = jnp.maximum(scaling.size, jnp.finfo(point.dtype).tiny ** 0.25)
     extent = jnp.minimum((point.primal / scaling.scale).peak(), size)
     # Decisions that are all within rounding of 0 have no size of their own.
-    lost = (extent > 0) & (extent <= ROUNDING * point.eps * size)
+    lost = (extent > 0) & (extent <= 10 * ROUNDING * point.eps * size)
     extent = floor * jnp.where(lost, size * point.eps**0.25, jnp.maximum(extent, point.eps * size))
 
     length = abs(point).maximum(Point(scaling.scale * extent, scaling.price * (floor * size)))

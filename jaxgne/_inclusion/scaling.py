@@ -43,12 +43,21 @@ def measure(
     scale = scale.map(
         lambda s, old: positive_or(s, old), earlier.scale if earlier else scale.full(1)
     )
+    least_share = scale.full(1e-3)  # of the scale's own curvature, for a variable that J spares
+    if earlier:
+        # Where F flattens, a growing scale would throw x ever farther past the solution.
+        step = (3 * abs(point.primal) / force).map(
+            lambda s: jnp.sqrt(jnp.where(s >= 0, s, jnp.inf))
+        )
+        most = step.maximum(earlier.scale)
+        least_share = scale.map(lambda s, most: jnp.where(s > most, 1.0, 1e-3), most)
+        scale = scale.minimum(most)
     weight = 1 / scale
 
     pull, reach = model.abs_J(scale).map(finite_or), model.abs_A(scale)
     # One balancing step gives each row the price at which its variables' shares add up to 1.
     price = inverse(model.abs_A(scale * scale * model.abs_At(inverse(reach))))
-    curvature, coupling = pull.maximum(1e-3 * weight) * weight, model.abs_At(price) * weight
+    curvature, coupling = pull.maximum(least_share * weight) * weight, model.abs_At(price) * weight
     moved = Point(model.J(scale), model.A(scale))
     signed = (Point(moved.primal, abs(moved.dual)) - 0.999 * Point(pull, reach)).any(
         lambda d: d < 0

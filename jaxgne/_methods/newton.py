@@ -11,7 +11,7 @@ from .._base.vectors import Point, finite_or
 from .._inclusion.inclusion import Inclusion
 
 MOST_TRIES = 8  # Newton steps on one subproblem
-MOST_HALVINGS = 8
+MOST_HALVINGS = {True: 8, False: 20}  # of a step, for affine games and for others
 ACCURACY = 0.5  # of a subproblem, relative to its own move
 
 
@@ -51,8 +51,12 @@ class Newton:
         push = self.inclusion.forward(point)
         ahead = point - self.steps * push
         # Keep only what the sets take off a forward step, so that J(z) stays near the point.
-        z = self._scaled(point + ahead - self.inclusion.backward(ahead, self.steps))
-        center = self._scaled(point)
+        trial = point + ahead - self.inclusion.backward(ahead, self.steps)
+        if not self.inclusion.affine:  # if it does not, it may land on a pole at a bound
+            x = point.primal
+            drift = abs(self.inclusion.project(trial.primal, self.steps.primal) - x) - abs(x) / 2
+            trial = Point(select(drift.any(lambda d: d > 0), x, trial.primal), trial.dual)
+        z, center = self._scaled(trial), self._scaled(point)
         return NewtonState(z, z, center, jnp.zeros_like(z), pull, jnp.asarray(0))
 
     def _equation(self, state: NewtonState, z: Array) -> tuple[Array, Array]:
@@ -91,7 +95,7 @@ class Newton:
             return length, z, left, scaled, left < (1 - 1e-4 * length) * before
 
         def unfinished(carry: tuple) -> Array:
-            return ~carry[-1] & (carry[0] > 0.5**MOST_HALVINGS)
+            return ~carry[-1] & (carry[0] > 0.5 ** MOST_HALVINGS[self.inclusion.affine])
 
         start = (jnp.full_like(before, 2), state.trial, before, state.center, jnp.asarray(False))
         return lax.while_loop(unfinished, shorten, start)[1:]

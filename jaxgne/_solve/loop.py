@@ -21,7 +21,7 @@ from .._inclusion.scaling import Scaling, measure
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method, State
 from .history import Recorder
-from .progress import Limits, Progress, certified, first_of, has_escaped
+from .progress import Limits, Progress, certified, first_of, has_escaped, horizon_of
 from .rescue import FIRST_PULL, Rescue
 from .status import PAUSED, SLOW, Status
 
@@ -81,8 +81,7 @@ class Loop(Pytree):
         state, tuning = self.method._init(inclusion, start), Tuning.guess(scaling)
         progress = Progress(state, error, tuning, count, status, count, error, history)
         fixed = self.method._fixed_steps(inclusion, inclusion.nudged(start))
-        # Iterates that pass the horizon have diverged.
-        horizon = (scaling.scale * scaling.size + abs(start.primal)) * start.eps**-0.75
+        horizon = horizon_of(inclusion, scaling, start)
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
             return lax.while_loop(
@@ -93,7 +92,7 @@ class Loop(Pytree):
 
         def cycle(last: Review) -> Review:
             paused = iterate(last.progress, last.scaling)
-            return self._review(last._replace(progress=paused), last.progress.state.point, horizon)
+            return self._review(last, paused, horizon)
 
         if self.lean and self.method._rescues and inclusion.affine:
             return iterate(progress, scaling), scaling
@@ -154,12 +153,12 @@ class Loop(Pytree):
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
         return select(round_over, renewed, after)._replace(status=status)
 
-    def _review(self, last: Review, origin: Point, horizon: Vector) -> Review:
-        """Decide how to go on after a pause. ``origin`` is the point of the review before."""
-        progress, scaling, pull = last.progress, last.scaling, last.pull
+    def _review(self, last: Review, progress: Progress, horizon: Vector) -> Review:
+        """Decide how to go on after a pause."""
+        scaling, pull, earlier = last.scaling, last.pull, last.progress
         slow = progress.status == SLOW
         if not self.method._rescues:
-            move = progress.state.point - origin
+            move = progress.state.point - earlier.state.point
             unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
             status = when(
                 unsolved,

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._base.linear import MOST_DENSE
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector
+from .._base.vectors import Point, Vector, finite_or
 from .._inclusion.certificates import proves_infeasible
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
@@ -54,6 +54,17 @@ class Limits(Pytree):
             (residual <= self.tol, Status.SOLVED),
             (iterations >= self.max_iter, Status.MAX_ITER),
         ]
+
+
+def horizon_of(inclusion: Inclusion, scaling: Scaling, start: Point) -> Vector:
+    """How large each variable must grow to count as diverged. A bounded one never does."""
+    near = scaling.scale * scaling.size + abs(start.primal)
+    if inclusion.affine:
+        far = near * start.eps**-0.75
+    else:  # the start's Jacobian may say little about the size of the solution
+        far = (near + abs(inclusion.interior)) / start.eps
+    lower, upper = inclusion.bounds()
+    return far.maximum(abs(lower).map(finite_or)).maximum(abs(upper).map(finite_or))
 
 
 def has_escaped(point: Point, horizon: Vector) -> Array:

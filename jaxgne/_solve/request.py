@@ -44,6 +44,7 @@ def as_request(
 ) -> tuple[BaseGame, Start | None, Options]:
     if not isinstance(game, BaseGame):
         hint = " Call its .game() first." if hasattr(game, "game") else ""
+        hint = " For a list of games, use solve_batch." if isinstance(game, list | tuple) else hint
         raise TypeError(f"Expected a game, not {type(game).__name__}.{hint}")
     method = Auto() if method is None else method
     if not isinstance(method, Method):

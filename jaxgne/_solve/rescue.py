@@ -16,7 +16,7 @@ from .history import Recorder
 from .progress import Limits, Progress, certified, first_of, has_escaped
 from .status import PAUSED, Status
 
-MOST_STEPS = {True: 200, False: 30}  # in one rescue, for affine games and for others
+MOST_STEPS = {True: 200, False: 50}  # in one rescue, for affine games and for others
 FIRST_PULL = 1e-2
 
 
