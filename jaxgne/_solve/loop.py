@@ -110,8 +110,9 @@ class Loop(Pytree):
 
         def step(carry: tuple[State, Any], index: Array) -> tuple[tuple[State, Any], None]:
             state, history = method._step(inclusion, carry[0], steps), carry[1]
-            # Past max_iter the point stands still, and the history has no row to write to.
-            state = state._replace(point=select(index <= count, state.point, carry[0].point))
+            # Past max_iter the state stands still, and the history has no row to write to. Masking
+            # only the point makes XLA update it in place, in a kernel that is five times slower.
+            state = select(index <= count, state, carry[0])
             if history is not None:
                 error = residual(inclusion, scaling, state.point, self.limits.tol)
                 row = progress.iterations + index
