@@ -41,14 +41,23 @@ def differentiable(on_failure: str, inclusion: Inclusion, point: Point, verdict:
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    inclusion, found, verdict = primals
+    inclusion, _, verdict = primals
     point = differentiable(on_failure, *primals)  # so that higher derivatives use this rule too
-    leaves, structure = jax.tree.flatten(inclusion)
     moving = {
         index: tangent
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and is_real(tangent)
     }
+    return point, _response(on_failure, inclusion, point, verdict, moving)
+
+
+# Reverse mode rebuilds the linear system, which is faster than storing it for every game.
+@functools.partial(jax.checkpoint, static_argnums=(0,), prevent_cse=False)
+def _response(
+    on_failure: str, inclusion: Inclusion, point: Point, verdict: Verdict, moving: dict[int, Array]
+) -> Point:
+    """The point's tangent, for the tangents of some leaves of the inclusion."""
+    leaves, structure = jax.tree.flatten(inclusion)
 
     def marked(tangent: Array) -> Array:
         """Apply the policy on failure. Reverse mode needs it on the inputs too."""
@@ -58,7 +67,7 @@ def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, P
 
     moving = jax.tree.map(marked, moving)
     with exact_products():  # an enclosing context does not reach a derivative rule
-        steps, tilt = _frame(*lax.stop_gradient((inclusion, found, verdict)))
+        steps, tilt = _frame(*lax.stop_gradient((inclusion, point, verdict)))
         root = steps.map(jnp.sqrt)
         unravel = ravel_pytree(point)[1]
 
@@ -75,12 +84,12 @@ def _tangent(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, P
             lambda v: jacobian(unravel(v) * root), -drive, solve, solve
         )
 
-    return point, (unravel(scaled) * root).map(marked)
+    return (unravel(scaled) * root).map(marked)
 
 
 def _accuracy(verdict: Verdict, point: Point) -> Array:
     """The linear solve's goal, which is 0 where the solve failed and nothing is worth doing."""
-    goal = jnp.clip(lax.stop_gradient(verdict.tol), point.eps**0.8, point.eps**0.5)
+    goal = jnp.clip(10 * lax.stop_gradient(verdict.tol), point.eps**0.8, point.eps**0.5)
     return jnp.where(verdict.success, goal, 0)
 
 
