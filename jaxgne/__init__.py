@@ -3,10 +3,12 @@
 from . import games, methods
 from ._analysis.design import design
 from ._analysis.diagnose import diagnose
+from ._analysis.pure import pure_equilibrium
 from ._analysis.verify import verify
 from ._game.actions import Switches
 from ._game.aggregative import AggregativeGame
 from ._game.constraints import Capacity, ConvexInequality, LinearEquality, LinearInequality
+from ._game.finite import FiniteGame
 from ._game.game import Game
 from ._game.mixed import MixedGame
 from ._game.nonsmooth import L1, MaxOf, Prox
@@ -30,6 +32,7 @@ __all__ = [
     "Capacity",
     "ConvexInequality",
     "ConvexSet",
+    "FiniteGame",
     "Game",
     "LinearEquality",
     "LinearInequality",
@@ -45,6 +48,7 @@ __all__ = [
     "diagnose",
     "games",
     "methods",
+    "pure_equilibrium",
     "solve",
     "solve_batch",
     "unroll",

@@ -15,6 +15,7 @@ from .._base.control import exact_products
 from .._base.linear import MOST_DENSE, as_matrix
 from .._base.vectors import Point, Vector
 from .._game.formulation import BaseGame
+from .._game.mixed import MixedGame
 from .._inclusion.scaling import measure
 from .._solve.problem import Problem
 from .._solve.request import as_request
@@ -154,7 +155,7 @@ class _Probe:
 
     def _profile(self, flat: Array) -> Any:
         parts, join = self.unravel(flat).parts, self.problem.formulation.join
-        return (parts[0], join(parts[1:])) if self.problem.game._action_set() else join(parts)
+        return (parts[0], join(parts)) if isinstance(self.problem.game, MixedGame) else join(parts)
 
 
 def _flat(vector: Vector) -> np.ndarray:

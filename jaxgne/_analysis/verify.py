@@ -13,6 +13,7 @@ from .._base.dtypes import common_dtype
 from .._base.pytree import Pytree
 from .._base.vectors import Vector
 from .._game.formulation import BaseGame
+from .._game.mixed import MixedGame
 from .._inclusion.constants import probe
 from .._inclusion.inclusion import each
 from .._solve.problem import Problem
@@ -49,7 +50,7 @@ def verify(game: BaseGame, sol: Any) -> Verification:
     game, start, options = as_request(
         game, None, RESPONSE_TOL[common_dtype(game).name], 20_000, sol
     )
-    if game._action_set() is not None and getattr(sol, "_strategy", None) is None:
+    if isinstance(game, MixedGame) and getattr(sol, "_strategy", None) is None:
         raise TypeError("To verify a mixed game, pass its solution: x alone has no strategies.")
     if start is None or start.x.shape != game._profile_shape():
         raise ValueError(
@@ -68,7 +69,7 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         whole, inclusion = problem.formulation, problem.inclusion
 
         def blocks(x: Array, strategy: Array | None) -> Vector:
-            return Vector((*([] if strategy is None else [strategy]), *whole.split(x)))
+            return Vector(tuple(strategy if part is None else part for part in whole.split(x)))
 
         x = blocks(start.x, start.strategy)
         inside = problem.start(Start(start.x, start.strategy)).primal
@@ -79,8 +80,7 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         offset = probe(x).map(lambda noise: 0.01 + 0.01 * jnp.abs(noise))
         lower, upper = inclusion.bounds()
         away = inside + offset * (inclusion.interior + offset * (upper - lower).minimum(1) - inside)
-        mixed = start.strategy is not None
-        origin = Start(whole.join(away.parts[mixed:]), away.parts[0] if mixed else None)
+        origin = Start(whole.join(away.parts), away.parts[0] if game._action_set() else None)
         responses = BestResponses(0.0, game, x.parts)
         best = solve_one(responses, origin, options)
         gains = responses.gains(whole, blocks(best.x, best._strategy).parts)

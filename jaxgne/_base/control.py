@@ -15,14 +15,14 @@ T = TypeVar("T")
 
 
 @custom_vmap
-def _anywhere(condition: Array) -> Array:
+def anywhere(condition: Array) -> Array:
     """Whether the condition holds for any member of any enclosing ``vmap``."""
     return condition
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _anywhere_rule(_size: int, _batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(conditions)), False
+    return anywhere(jnp.any(conditions)), False
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -32,7 +32,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     unless some member needs it.
     """
     return lax.cond(
-        _anywhere(condition), lambda v: select(condition, update(v), v), lambda v: v, value
+        anywhere(condition), lambda v: select(condition, update(v), v), lambda v: v, value
     )
 
 
@@ -43,7 +43,7 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
         function = Closure(lambda c, v: lax.cond(c, update, lambda v: v, v), condition, value)
         return sequential_vmap(Closure.__call__)(function, condition, value)
 
-    return lax.cond(_anywhere(condition), each, lambda v: v, value)
+    return lax.cond(anywhere(condition), each, lambda v: v, value)
 
 
 def exact_products() -> Any:

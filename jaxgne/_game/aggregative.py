@@ -89,6 +89,9 @@ class AggregativeGame(BaseGame):
     def _rows(self, x: Array) -> Array:
         return x
 
+    def _from_rows(self, rows: Array) -> Array:
+        return rows
+
     def _bind(self, function: Callable[..., Array]) -> Callable[..., Array]:
         each = jax.vmap(lambda *arguments: function(*arguments, self.params))
         return lambda *arguments: each(*arguments, self.agents)
@@ -126,7 +129,7 @@ class AggregativeGame(BaseGame):
             jnp.zeros(self.shape, dtype),
         )
         local, private = local_parts(self.local, self.nonsmooth, zero, weights, self._bind)
-        shared = [constraint._term(self._total, self.params) for constraint in self.shared]
+        shared = [c._term(self._rows, self._contributions, self.params) for c in self.shared]
 
         def gradient(parts: Parts) -> Parts:
             slopes = self._pseudogradient(parts[0])
@@ -143,6 +146,7 @@ class AggregativeGame(BaseGame):
             n_players=self.shape[0],
             costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
             largest=self.shape[1],
+            nonsmooth_costs=lambda parts: self._nonsmooth_costs(parts[0]),
         )
 
 

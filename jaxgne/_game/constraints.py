@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,8 @@ from .._sets.box import as_bounds
 from .._sets.duals import Range
 from .formulation import Term
 
+ByPlayer = Callable[[Array], Array]  # turns a profile into a row for each player
+
 
 class Constraint(Pytree):
     """A shared constraint. It gets one array in ``sol.multipliers``."""
@@ -23,7 +26,7 @@ class Constraint(Pytree):
         """Check the constraint against the shapes of the profile and of the total."""
         raise NotImplementedError
 
-    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         raise NotImplementedError
 
 
@@ -44,8 +47,8 @@ class LinearInequality(Constraint):
     def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
         _check_columns(f"{name}'s A", self.A, shape)
 
-    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
-        return Term("multipliers", lambda x: _apply(self.A, x), Range(-math.inf, self.b))
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+        return _linear_term(self.A, rows, Range(-math.inf, self.b))
 
 
 class LinearEquality(Constraint):
@@ -61,8 +64,8 @@ class LinearEquality(Constraint):
     def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
         _check_columns(f"{name}'s E", self.E, shape)
 
-    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
-        return Term("multipliers", lambda x: _apply(self.E, x), Range(self.h, self.h))
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+        return _linear_term(self.E, rows, Range(self.h, self.h, equality=True))
 
 
 class ConvexInequality(Constraint):
@@ -73,7 +76,7 @@ class ConvexInequality(Constraint):
     def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
         result_shape(f"{name}'s g(x, params)", self.g, blank(shape), params)
 
-    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         return Term(
             "multipliers", lambda x: jnp.atleast_1d(self.g(x, params)), Range(-math.inf, 0.0)
         )
@@ -88,6 +91,7 @@ class Capacity(Constraint):
 
     limit: Any
     lower: Any
+    _equality: bool = static()
 
     def __init__(self, limit: Any = None, *, lower: Any = None, equal: Any = None) -> None:
         if (equal is None) == (limit is None and lower is None):
@@ -95,7 +99,7 @@ class Capacity(Constraint):
         if equal is not None:
             limit = lower = as_real("Capacity's equal", equal)
         lower, limit = as_bounds("Capacity", "lower", lower, "limit", limit)
-        self._set(limit=limit, lower=lower)
+        self._set(limit=limit, lower=lower, _equality=equal is not None)
 
     def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
         if total is None:
@@ -103,10 +107,13 @@ class Capacity(Constraint):
         check_fits(f"{name}'s limit", self.limit, total or (1,))
         check_fits(f"{name}'s lower", self.lower, total or (1,))
 
-    def _term(self, total: Callable[[Any], Array], params: Any) -> Term:
-        return Term(
-            "multipliers", lambda x: jnp.atleast_1d(total(x)), Range(self.lower, self.limit)
-        )
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+        def shares(x: Any) -> Array:
+            each = contributions(x)
+            return each if each.ndim > 1 else each[:, None]
+
+        bounds = Range(self.lower, self.limit, self._equality)
+        return Term("multipliers", lambda x: shares(x).sum(axis=0), bounds, shares)
 
 
 def as_constraints(
@@ -147,5 +154,12 @@ def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
         )
 
 
-def _apply(matrix: Array, x: Array) -> Array:
-    return matrix.reshape(len(matrix), x.size) @ x.ravel()
+def _linear_term(matrix: Array, rows: ByPlayer, bounds: Range) -> Term:
+    def total(x: Array) -> Array:
+        return matrix.reshape(len(matrix), x.size) @ x.ravel()
+
+    def shares(x: Array) -> Array:
+        blocks = jax.vmap(rows)(matrix.reshape(len(matrix), *x.shape))
+        return jnp.einsum("mip,ip->im", blocks, rows(x))
+
+    return Term("multipliers", total, bounds, shares)

@@ -1,10 +1,13 @@
 """The one form to which every kind of game reduces."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
@@ -18,7 +21,7 @@ Parts = tuple[Array, ...]
 class Block:
     """An array of decisions that lies in a set."""
 
-    kind: Literal["x", "strategies"]
+    kind: Literal["x", "strategies", "consensus"]
     set: LocalSet
     shape: Shape
 
@@ -30,10 +33,17 @@ class Term:
     kind: Literal["multipliers", "private"]
     function: Callable[[Any], Array]
     dual: Dual
+    shares: Callable[[Any], Array] | None = None  # a row per player, if c is the sum of such rows
+    player: int | None = None  # whose private term it is, unless c has a row per player
 
     def after(self, inner: Callable[[Any], Any]) -> "Term":
         """The same term, as a function of whatever ``inner`` takes."""
-        return Term(self.kind, lambda argument: self.function(inner(argument)), self.dual)
+
+        def composed(outer: Any) -> Any:
+            return outer and (lambda argument: outer(inner(argument)))
+
+        changes = {"function": composed(self.function), "shares": composed(self.shares)}
+        return dataclasses.replace(self, **changes)
 
 
 @dataclass(frozen=True)
@@ -43,18 +53,34 @@ class Formulation:
     blocks: Sequence[Block]
     gradient: Callable[[Parts], Parts]
     terms: Sequence[Term]
-    join: Callable[[Parts], Array]  # the blocks of kind "x" as the user's profile
-    split: Callable[[Array], Parts]  # its inverse
+    join: Callable[[Parts], Array]  # the user's profile
+    split: Callable[[Array], tuple[Any, ...]]  # its inverse, with None for a block that it omits
     owners: Parts  # the player of each decision
     n_players: int
     # Each player's smooth cost if it alone moves from the second profile to the first.
     costs_alone: Callable[[Parts, Parts], Array] | None
     largest: int  # the most continuous variables of any player
+    nonsmooth_costs: Callable[[Parts], Any] = lambda _: 0
 
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""
         pairs = zip(parts, self.owners, strict=True)
         return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
+
+    def each_alone(self, function: Callable[[Parts], Any], y: Parts, x: Parts) -> Any:
+        """A function where one player at a time moves from x to y, in time quadratic in them."""
+
+        def deviate(player: Array) -> Any:
+            triples = zip(self.owners, y, x, strict=True)
+            return function(tuple(jnp.where(owner == player, *ends) for owner, *ends in triples))
+
+        return jax.vmap(deviate)(jnp.arange(self.n_players))
+
+    def change_alone(self, term: Term, y: Parts, x: Parts) -> Array:
+        """How much a shared constraint's value changes if one player at a time moves to y."""
+        if term.shares is None:
+            return self.each_alone(term.function, y, x) - term.function(x)
+        return term.shares(y) - term.shares(x)
 
 
 class BaseGame(Pytree):
@@ -75,3 +101,22 @@ class BaseGame(Pytree):
     def _action_set(self) -> Any:
         """The finite actions over which the players mix, if there are any."""
         return None
+
+    def _on_means(self, dtype: Any) -> "BaseGame":
+        """An equivalent game on mean actions in place of probabilities, or else this game."""
+        return self
+
+
+def as_rows_of(flat: Array, sizes: Shape) -> Array:
+    """Cut a vector into a row for each player, padded with zeros."""
+    if len(set(sizes)) == 1:
+        return flat.reshape(len(sizes), -1)
+    real = np.arange(max(sizes)) < np.array(sizes)[:, None]
+    return jnp.where(real, flat[real.cumsum().reshape(real.shape) - 1], 0)
+
+
+def from_rows(rows: Array, sizes: Shape) -> Array:
+    """The inverse of ``as_rows_of``."""
+    if len(set(sizes)) == 1:
+        return rows.ravel()
+    return rows.ravel()[np.flatnonzero(np.arange(max(sizes)) < np.array(sizes)[:, None])]

@@ -1,5 +1,6 @@
 """Games with a cost function for each player."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import ShrunkBox
 from .constraints import Constraint, as_constraints
-from .formulation import BaseGame, Block, Formulation, Parts, Term
+from .formulation import BaseGame, Block, Formulation, Parts, Term, as_rows_of, from_rows
 from .nonsmooth import L1, Nonsmooth
 from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
 
@@ -124,15 +125,11 @@ class Game(BaseGame):
     def _bind(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return lambda *arguments: jnp.asarray(function(*arguments, self.params))
 
-    def _total(self, x: Array) -> Array:
-        return self._rows(x).sum(axis=0)
-
     def _rows(self, x: Array) -> Array:
-        """Each player's decisions as one row, padded with zeros."""
-        if len(set(self.sizes)) == 1:
-            return x.reshape(len(self.sizes), -1)
-        pairs = zip(self._slices(), self.sizes, strict=True)
-        return jnp.stack([jnp.pad(x[own], (0, max(self.sizes) - size)) for own, size in pairs])
+        return as_rows_of(x, self.sizes)
+
+    def _from_rows(self, rows: Array) -> Array:
+        return from_rows(rows, self.sizes)
 
     def _pseudogradient(self, x: Array) -> Array:
         if self._given_gradient is not None:
@@ -151,9 +148,6 @@ class Game(BaseGame):
         profiles = (jnp.where(owners == index, y, x) for index in range(len(self.sizes)))
         costs = map(lambda cost, profile: cost(profile, self.params), self.costs or (), profiles)
         return jnp.stack([jnp.asarray(cost, x.dtype) for cost in costs])
-
-    def _contributions(self, x: Array) -> Array:
-        return self._rows(x)
 
     def _nonsmooth_costs(self, x: Array) -> Array:
         pairs = zip(self._each_player(self.nonsmooth, L1), self._slices(), strict=True)
@@ -178,7 +172,7 @@ class Game(BaseGame):
             zero = jnp.zeros(self.sizes[index], weights.dtype)
             local, more = local_parts(sets[index], costs[index], zero, weights[index], self._bind)
             blocks.append(Block("x", local._filled(zero.shape), zero.shape))
-            terms += [term.after(itemgetter(own)) for term in more]
+            terms += [dataclasses.replace(t.after(itemgetter(own)), player=index) for t in more]
         return [_merge(list(run)) for _, run in itertools.groupby(blocks, _merge_key)], terms
 
     def _formulate(self, dtype: Any) -> Formulation:
@@ -199,11 +193,20 @@ class Game(BaseGame):
                 slopes *= weights[self._owners()]
             return split(slopes)
 
-        shared = [constraint._term(self._total, self.params) for constraint in self.shared]
-        terms, owners = [term.after(join) for term in shared + private], split(self._owners())
+        shared = [c._term(self._rows, self._rows, self.params) for c in self.shared]
         alone = None if self.costs is None else lambda y, x: self._costs_alone(join(y), join(x))
-        n_players, largest = len(self.sizes), max(self.sizes)
-        return Formulation(blocks, gradient, terms, join, split, owners, n_players, alone, largest)
+        return Formulation(
+            blocks,
+            gradient,
+            [term.after(join) for term in shared + private],
+            join,
+            split,
+            owners=split(self._owners()),
+            n_players=len(self.sizes),
+            costs_alone=alone,
+            largest=max(self.sizes),
+            nonsmooth_costs=lambda parts: self._nonsmooth_costs(join(parts)),
+        )
 
 
 def _checked(

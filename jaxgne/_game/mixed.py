@@ -1,12 +1,12 @@
 """Mixed-integer games, played in mixed strategies."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.checks import as_real, blank, check_data, check_scalar, require, result_shape
@@ -15,13 +15,16 @@ from .._base.pytree import static
 from .._base.structure import is_affine
 from .._sets.base import Shape
 from .._sets.duals import Range
-from .actions import Actions, Listed, Switches
+from .actions import Actions, Levels, Listed, Switches
 from .aggregative import AggregativeGame, one_agent, row_numbers
 from .constraints import Capacity, Constraint, as_constraints
+from .finite import action_values, centred
 from .formulation import BaseGame, Formulation, Parts, Term
 from .game import Game
 
 Function = Callable[..., Array]
+
+MOST_LEVELS = 256  # of a scalar action; their envelope takes work quadratic in them
 
 
 class MixedGame(BaseGame):
@@ -34,8 +37,13 @@ class MixedGame(BaseGame):
         actions: ``Switches``, or for each agent an array with one action per row.
         continuous: A ``Game`` or ``AggregativeGame`` that holds the costs of x, its local sets,
             and shared constraints on x alone. ``None`` means that there is no x.
+        allowed: A mask over listed actions, (agents, actions), which can differ within a batch.
+        lift: Whether the first entries of x_i are held equal to the mean action (Remark 1). Costs
+            of any smooth form in the actions can then be written in ``continuous``.
         action_cost: ``action_cost(a_i, agent, params)``, a scalar cost of the agent's own action.
-        interaction: An array M that adds the cost ``a_i @ M[i, j] @ a_j`` for each j ≠ i.
+        interaction: An array M that adds the cost ``a_i @ M[i, j] @ a_j`` for each j.
+        table: An array that adds the cost ``table[i, s_1, ..., s_N]`` when each agent j takes its
+            action number s_j.
         local: ``local(a_i, x_i, agent, params)``, whose expectation must be at most 0.
         contribution: ``contribution(a_i, x_i, agent)``, by default a_i.
         shared: ``Capacity`` constraints on the expected total of the contributions.
@@ -53,8 +61,10 @@ class MixedGame(BaseGame):
 
     _actions: Actions
     continuous: Game | AggregativeGame | None
+    lift: bool = static()
     action_cost: Function | None = static()
     interaction: Any
+    table: Any
     local: Function | None = static()
     contribution: Function = static()
     shared: tuple[Constraint, ...]
@@ -67,22 +77,34 @@ class MixedGame(BaseGame):
         actions: Any,
         continuous: Game | AggregativeGame | None = None,
         *,
+        allowed: Any = None,
+        lift: bool = False,
         action_cost: Function | None = None,
         interaction: Any = None,
+        table: Any = None,
         local: Function | None = None,
         contribution: Function | None = None,
         shared: Sequence[Capacity] = (),
         agents: Any = None,
         params: Any = None,
     ) -> None:
-        actions = actions if isinstance(actions, Switches) else Listed.of(actions)
+        if not isinstance(actions, Switches):
+            actions = Listed.of(actions, allowed)
+        elif allowed is not None:
+            raise ValueError("allowed masks listed actions. For Switches, use at_most.")
         agents = getattr(continuous, "agents", None) if agents is None else agents
         params = getattr(continuous, "params", None) if params is None else params
         contribution = contribution or _whole_action
         check_data("params", params)
-        shape = actions.shape[1:] if isinstance(actions, Switches) else actions.action_shape
-        action, agent = blank(shape), one_agent(agents, actions._n_agents)
-        own = blank((_row_size(continuous, actions._n_agents),))
+        n_agents, shape = len(actions._counts), actions._action_shape
+        action, agent = blank(shape), one_agent(agents, n_agents)
+        sizes = _row_sizes(continuous, n_agents)
+        own = blank((max(sizes),))
+        if lift and min(sizes) < math.prod(shape):
+            raise ValueError(
+                f"lift needs a continuous game with at least {math.prod(shape)} variables for "
+                "each agent, to hold the mean action."
+            )
 
         if action_cost is not None:
             check_scalar("action_cost(a_i, agent, params)", action_cost, action, agent, params)
@@ -101,18 +123,21 @@ class MixedGame(BaseGame):
             "contribution": (contribution, own, agent),
         }
         nonlinear = [name for name, (f, *rest) in functions.items() if _bends(f, action, *rest)]
-        if nonlinear and isinstance(actions, Switches):
+        if nonlinear:
             actions = actions._listed(f"{nonlinear[0]} is not affine in the action")
+        if table is not None:
+            actions = actions._listed("A table of costs was given")
+            table = _shaped("table", table, (n_agents, *actions._counts))
 
         self._set(_actions=actions, continuous=continuous, agents=agents, params=params)
         self._set(action_cost=action_cost, local=local, contribution=contribution)
-        self._set(interaction=_as_interaction(interaction, actions._n_agents, shape))
+        self._set(interaction=_as_interaction(interaction, actions), table=table, lift=bool(lift))
         self._set(shared=as_constraints(shared, (), total, params), _nonlinear=frozenset(nonlinear))
 
     def __repr__(self) -> str:
         shared = len(self.shared) + len(getattr(self.continuous, "shared", ()))
         return (
-            f"{type(self).__name__}({self._actions._n_agents} agents, "
+            f"{type(self).__name__}({len(self._actions._counts)} agents, "
             f"{math.prod(self._profile_shape())} continuous variables, {shared} shared constraints)"
         )
 
@@ -122,13 +147,27 @@ class MixedGame(BaseGame):
     def _action_set(self) -> Actions:
         return self._actions
 
+    def _on_means(self, dtype: Any) -> "MixedGame":
+        """Scalar actions that others see only by their mean keep their own cost as an envelope."""
+        actions = self._actions
+        scalar = isinstance(actions, Listed) and math.prod(actions.action_shape) == 1
+        seen = self._nonlinear - {"action_cost"} or self.table is not None
+        if not scalar or seen or max(actions._counts) > MOST_LEVELS:
+            return self
+        assert isinstance(actions, Listed)
+        nobody = jnp.zeros(actions.values.shape[:2], dtype)
+        listed = self._replace(_nonlinear=frozenset({"action_cost"}))
+        costs = jax.grad(lambda own: listed._action_costs(own, nobody, None).sum())(nobody)
+        between = None if self.interaction is None else _between(self.interaction)
+        levels = Levels.of(actions, costs)
+        return self._replace(_actions=levels, action_cost=None, interaction=between)
+
     def _expect(self, name: str, function: Function, strategy: Array, *rows: Any) -> Array:
         """Each agent's expectation of ``function(a_i, *rows_i, agent)``."""
         if name not in self._nonlinear:
             return jax.vmap(function)(self._actions._mean(strategy), *rows, self.agents)
-        assert isinstance(self._actions, Listed)
         each_action = jax.vmap(function, (0, *[None] * (len(rows) + 1)))
-        values = jax.vmap(each_action)(self._actions.values, *rows, self.agents)
+        values = jax.vmap(each_action)(self._actions._distribution(strategy)[0], *rows, self.agents)
         return jnp.einsum("nm,nm...->n...", strategy, values)
 
     def _expected_local(self, strategy: Array, rows: Array) -> Array:
@@ -139,52 +178,75 @@ class MixedGame(BaseGame):
     def _contributions(self, strategy: Array, rows: Array) -> Array:
         return self._expect("contribution", self.contribution, strategy, rows)
 
-    def _action_costs(self, own: Array, others: Array) -> Array:
+    def _action_costs(self, own: Array, others: Array, table: Any) -> Array:
         """Each agent's expected cost of playing ``own`` while the rest play ``others``."""
-        n_agents, cost = len(own), self.action_cost
-        costs = jnp.zeros(n_agents, own.dtype)
+        cost, costs = self.action_cost, jnp.zeros(len(own), own.dtype)
         if cost is not None:
             costs += self._expect("action_cost", lambda a, agent: cost(a, agent, self.params), own)
+        if isinstance(self._actions, Levels):
+            costs += self._actions._trend() * own[:, 0]
         if self.interaction is not None:
-            mine, theirs = (self._actions._mean(s).reshape(n_agents, -1) for s in (own, others))
-            costs += jnp.sum(mine * jnp.einsum("ijpq,jq->ip", self.interaction, theirs), axis=-1)
+            costs += self._interaction_costs(own, others)
+        if table is not None:
+            costs += jnp.sum(own * action_values(table, others), axis=-1)
         return costs
+
+    def _interaction_costs(self, own: Array, others: Array) -> Array:
+        n_agents, actions = len(own), self._actions
+        between, within = _between(self.interaction), self.interaction[np.diag_indices(n_agents)]
+        mine, theirs = (actions._mean(s).reshape(n_agents, -1) for s in (own, others))
+        costs = jnp.sum(mine * jnp.einsum("ijpq,jq->ip", between, theirs), axis=-1)
+        if _stores_means(actions):
+            # A switch equals its square. Products of two, in data that was traced, become NaN.
+            crossed = jnp.any(_off_diagonal(within) != 0)
+            return costs + jnp.einsum("ip,ipp->i", mine, within * jnp.where(crossed, jnp.nan, 1))
+        values = actions._distribution(own)[0].reshape(*own.shape, -1)
+        return costs + jnp.sum(own * jnp.einsum("imp,ipq,imq->im", values, within, values), -1)
+
+    def _copy_error(self, strategy: Array, rows: Array) -> Array:
+        means = self._actions._mean(strategy).reshape(len(rows), -1)
+        return rows[:, : means.shape[1]] - means
 
     def _rows(self, x: Array) -> Array:
         if self.continuous is None:
-            return jnp.zeros((self._actions._n_agents, 0), x.dtype)
+            return jnp.zeros((len(self._actions._counts), 0), x.dtype)
         return self.continuous._rows(x)
 
     def _formulate(self, dtype: Any) -> Formulation:
         inner = self.continuous._formulate(dtype) if self.continuous else _no_decisions(dtype)
+        table = None if self.table is None else centred(self.table)
 
         def gradient(parts: Parts) -> Parts:
-            strategy = parts[0]
-            discrete = jax.grad(lambda own: self._action_costs(own, strategy).sum())(strategy)
-            return discrete, *inner.gradient(parts[1:])
+            discrete = jax.grad(lambda own: self._action_costs(own, parts[0], table).sum())
+            return discrete(parts[0]), *inner.gradient(parts[1:])
 
-        def of_parts(function: Function) -> Callable[[Parts], Array]:
+        def of_parts(function: Function) -> Callable[[Any], Array]:
             return lambda parts: function(parts[0], self._rows(inner.join(parts[1:])))
 
-        total = of_parts(lambda strategy, rows: self._contributions(strategy, rows).sum(axis=0))
+        contributions = of_parts(self._contributions)
         terms = [term.after(lambda parts: parts[1:]) for term in inner.terms]
-        terms += [capacity._term(total, self.params) for capacity in self.shared]
+        terms += [capacity._term(self._rows, contributions, None) for capacity in self.shared]
         if self.local is not None:
             terms.append(Term("private", of_parts(self._expected_local), Range(-math.inf, 0.0)))
+        if self.lift:
+            terms.append(Term("private", of_parts(self._copy_error), Range(0.0, 0.0, True)))
 
         def costs_alone(y: Parts, x: Parts) -> Array:
             assert inner.costs_alone is not None
-            return self._action_costs(y[0], x[0]) + inner.costs_alone(y[1:], x[1:])
+            return self._action_costs(y[0], x[0], self.table) + inner.costs_alone(y[1:], x[1:])
 
         block = self._actions._block(dtype)
-        return dataclasses.replace(
-            inner,
-            blocks=[block, *inner.blocks],
-            gradient=gradient,
-            terms=terms,
+        return Formulation(
+            [block, *inner.blocks],
+            gradient,
+            terms,
+            join=lambda parts: inner.join(parts[1:]),
+            split=lambda x: (None, *inner.split(x)),
             owners=(row_numbers(block.shape), *inner.owners),
             n_players=block.shape[0],
             costs_alone=inner.costs_alone and costs_alone,
+            largest=inner.largest,
+            nonsmooth_costs=lambda parts: inner.nonsmooth_costs(parts[1:]),
         )
 
 
@@ -202,21 +264,21 @@ def _whole_action(action: Array, own: Array, agent: Any) -> Array:
     return action
 
 
-def _row_size(continuous: Any, n_agents: int) -> int:
-    """Check the continuous part, and return the length of x_i."""
+def _row_sizes(continuous: Any, n_agents: int) -> Shape:
+    """Check the continuous part, and return the length of each x_i."""
     if continuous is None:
-        return 0
+        return (0,) * n_agents
     if not isinstance(continuous, Game | AggregativeGame):
         raise TypeError("continuous must be a Game, an AggregativeGame or None.")
     if continuous.weights is not None:
         raise ValueError("continuous cannot have weights: multiply each agent's costs instead.")
     if isinstance(continuous, Game):
-        players, size = len(continuous.sizes), max(continuous.sizes)
+        sizes = continuous.sizes
     else:
-        players, size = continuous.shape
-    if players != n_agents:
-        raise ValueError(f"actions has {n_agents} agents, but continuous has {players}.")
-    return size
+        sizes = continuous.shape[1:] * continuous.shape[0]
+    if len(sizes) != n_agents:
+        raise ValueError(f"actions has {n_agents} agents, but continuous has {len(sizes)}.")
+    return sizes
 
 
 def _bends(function: Function | None, action: Any, *rest: Any) -> bool:
@@ -231,16 +293,36 @@ def _bends(function: Function | None, action: Any, *rest: Any) -> bool:
     return any(verdicts)
 
 
-def _as_interaction(interaction: Any, n_agents: int, action: Shape) -> Any:
+def _shaped(name: str, value: Any, shape: Shape) -> Any:
+    value = as_real(name, value)
+    if np.shape(value) != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {np.shape(value)}.")
+    return value
+
+
+def _stores_means(actions: Actions) -> bool:
+    return not actions.listed if isinstance(actions, Switches) else isinstance(actions, Levels)
+
+
+def _between(interaction: Array) -> Array:
+    return jnp.where(np.eye(len(interaction), dtype=bool)[..., None, None], 0, interaction)
+
+
+def _off_diagonal(blocks: Any) -> Any:
+    return blocks * ~np.eye(blocks.shape[-1], dtype=bool)
+
+
+def _as_interaction(interaction: Any, actions: Actions) -> Any:
     if interaction is None:
         return None
-    interaction, wanted = (
-        as_real("interaction", interaction),
-        (n_agents, n_agents, *action, *action),
-    )
-    if jnp.shape(interaction) != wanted:
-        raise ValueError(f"interaction must have shape {wanted}, not {jnp.shape(interaction)}.")
+    n_agents, action = len(actions._counts), actions._action_shape
+    interaction = _shaped("interaction", interaction, (n_agents, n_agents, *action, *action))
     interaction = interaction.reshape(n_agents, n_agents, math.prod(action), math.prod(action))
-    own = jnp.diagonal(interaction)
-    require(lambda m: m == 0, "interaction[i, i] must be zero: put it in action_cost", own)
+    if _stores_means(actions):
+        require(
+            lambda m: _off_diagonal(m[np.diag_indices(n_agents)]) == 0,
+            "interaction[i, i] multiplies two of an agent's own switches, which their means "
+            "cannot tell: use Switches(..., listed=True)",
+            interaction,
+        )
     return interaction

@@ -78,7 +78,7 @@ class Polyhedron(Region):
         def rows(matrix: Array, bounds: Range) -> Term:
             return Term("private", lambda x: jnp.einsum("...mn,...n->...m", matrix, x), bounds)
 
-        pairs = (self.A, Range(-math.inf, self.b)), (self.E, Range(self.h, self.h))
+        pairs = (self.A, Range(-math.inf, self.b)), (self.E, Range(self.h, self.h, True))
         return [rows(matrix, bounds) for matrix, bounds in pairs if matrix is not None]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import require
+from .._base.control import anywhere
 from .._base.vectors import finite_or
 from .base import LocalSet, Shape, clamp
 from .box import as_bounds
@@ -88,17 +89,21 @@ def project_sum(value: Array, steps: Array, lower: Any, upper: Any, least: Any, 
     A search finds which entries are free. The shift then has a closed form, which also carries
     the derivatives.
     """
-    least, most = jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
-    plain = _total(clamp(value, lower, upper))
+    fixed, least, most = least is most, jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
+    plain = _total(boxed := clamp(value, lower, upper))
     binds = (plain >= most) | (plain <= least)
-    target = jnp.where(plain >= most, most, jnp.where(binds, least, plain))
-    shift = _find_shift(*lax.stop_gradient((value, steps, lower, upper, target, binds)))
-    moved = value - shift * steps
-    x = clamp(moved, lower, upper)
-    give = jnp.where((moved > lower) & (moved < upper) & binds, steps, 0)
-    room = _total(give)
-    x = x - give * ((_total(x) - target) / jnp.where(room > 0, room, 1))
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def shifted() -> Array:
+        target = jnp.where(plain >= most, most, jnp.where(binds, least, plain))
+        shift = _find_shift(*lax.stop_gradient((value, steps, lower, upper, target, binds)))
+        moved = value - shift * steps
+        x = clamp(moved, lower, upper)
+        give = jnp.where((moved > lower) & (moved < upper) & binds, steps, 0)
+        room = _total(give)
+        x = x - give * ((_total(x) - target) / jnp.where(room > 0, room, 1))
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    return shifted() if fixed else lax.cond(anywhere(binds.any()), shifted, lambda: boxed)
 
 
 def _find_shift(

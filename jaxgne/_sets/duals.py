@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import static
 from .._base.vectors import finite_or
 from .base import Resolvent, clamp
 
@@ -44,6 +45,7 @@ class Range(Dual):
 
     lower: Any
     upper: Any
+    equality: bool = static(default=False)  # whether the bounds are equal by construction
 
     def _resolve(self, value: Array, steps: Array) -> Array:
         def past(bound: Array) -> Array:  # keeps 0·inf out of a derivative in the steps

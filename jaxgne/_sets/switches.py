@@ -1,11 +1,14 @@
 """The expected values of on/off switches, of which at most k are on."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._base.control import anywhere
 from .base import LocalSet, Shape, tie_rows
 from .budget import least_with_sum, project_sum
 
@@ -58,21 +61,25 @@ class SwitchHull(LocalSet):
     def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
         if self.at_most is None:
             return image, jax.nn.sigmoid(image)
-        return image, _mean_action(image, self.at_most)
+        # A batch has one shape, so the recursion's width follows the largest limit at run time.
+        size = image.shape[-1]
+        widths = [*(w for w in 8 * 4 ** np.arange(10) if 2 * w <= size), size]
+        level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
+        branches = [functools.partial(_mean_action, int(width)) for width in widths]
+        return image, lax.switch(level, branches, image, self.at_most)
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         steps = steps if self.at_most is None else tie_rows(steps)
         return steps if gain is None else steps * gain
 
 
-def _mean_action(logits: Array, at_most: Array) -> Array:
-    """E[a] for P(a) ∝ exp(logits·a) on Σa ≤ at_most, by a recursion over the switches.
+def _mean_action(width: int, logits: Array, at_most: Array) -> Array:
+    """E[a] for P(a) ∝ exp(logits·a) on Σa ≤ at_most ≤ width, in O(switches · width).
 
     ``weights[c]`` is the log of the total weight of the settings of the switches so far that
     turn at most c on. Going back, each switch is on with a known chance given the count left.
     """
-    size = logits.shape[-1]
-    counts = jnp.arange(size + 1).reshape(-1, *[1] * (logits.ndim - 1))
+    counts = jnp.arange(width + 1).reshape(-1, *[1] * (logits.ndim - 1))
     pad = [(0, 0)] * (logits.ndim - 1)
 
     def add_switch(weights: Array, logit: Array) -> tuple[Array, Array]:
@@ -85,7 +92,7 @@ def _mean_action(logits: Array, at_most: Array) -> Array:
         on = left * chance
         return left - on + jnp.pad(on[1:], [(0, 1), *pad]), on.sum(axis=0)
 
-    empty = jnp.zeros((size + 1, *logits.shape[:-1]), logits.dtype)
+    empty = jnp.zeros((width + 1, *logits.shape[:-1]), logits.dtype)
     _, chances = lax.scan(add_switch, empty, jnp.moveaxis(logits, -1, 0))
-    left = empty + (counts == jnp.minimum(at_most, size))
+    left = empty + (counts == jnp.minimum(at_most, width))
     return jnp.moveaxis(lax.scan(draw_switch, left, chances, reverse=True)[1], 0, -1)

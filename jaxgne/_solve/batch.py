@@ -38,6 +38,7 @@ MOST_IN_BLOCK = 64
 BLOCKS_IN_CHUNK = 16
 
 Games = tuple[BaseGame, Start | None]
+Task = Callable[..., Any]  # of a game, a start and the options
 
 
 def solve_batch(
@@ -59,27 +60,53 @@ def solve_batch(
 
     The other options are those of ``solve``.
     """
-    games = _stacked(games) if isinstance(games, list | tuple) else games
-    game, start, options = as_request(
-        games, method, tol, max_iter, init, history, failed_derivative, batch_axes=1
+    request = as_request(
+        stacked(games), method, tol, max_iter, init, history, failed_derivative, batch_axes=1
     )
+    return _solve_request(*request)
+
+
+def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) -> Any:
+    """Run ``task(game, start, options)`` on one game, or on each game of a batch in turn."""
+    if np.ndim(game._batch_marker) == 0:
+        return compiled(task)(game, start, options)
     count = _count_games(game)
     problem = (game, start and _one_start_each(start, game, count))
-    block = _block_size(game, options.dtype) if jax.default_backend() == "cpu" else max(count, 1)
-    if count == 0 or in_transformation() or jax.default_backend() != "cpu":
-        return trimmed(_solve_traced(problem, options, block))
+    if _needs_one_program(count):
+        return _solve_traced(problem, options, 1 if _on_cpu() else max(count, 1), task)
+    return jax.device_put(_solve_in_threads(jax.tree.map(np.asarray, problem), options, 1, task))
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _needs_one_program(count: int) -> bool:
+    return count == 0 or in_transformation() or not _on_cpu()
+
+
+def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Solution:
+    count = _count_games(game)
+    problem = (game, start and _one_start_each(start, game, count))
+    block = _block_size(game, options.dtype) if _on_cpu() else max(count, 1)
+    if _needs_one_program(count):
+        return trimmed(_solve_traced(problem, options, block, solve_one))
 
     problem = jax.tree.map(np.asarray, problem)
     lean = options._replace(lean=options.method._rescues and block > 1)
-    solutions = _solve_in_threads(problem, lean, block)
+    solutions = _solve_in_threads(problem, lean, block, solve_one)
     if len(slow := np.flatnonzero(solutions.status == SLOW)):
-        again = _solve_in_threads(jax.tree.map(lambda leaf: leaf[slow], problem), options, 1)
+        hard = jax.tree.map(lambda leaf: leaf[slow], problem)
+        again = _solve_in_threads(hard, options, 1, solve_one)
         for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
             old[slow] = new
     return trimmed(jax.device_put(solutions))
 
 
-def _stacked(games: Sequence[BaseGame]) -> Any:
+def stacked(games: Any) -> Any:
+    """Turn a list of games into one game with a leading axis."""
+    if not isinstance(games, list | tuple):
+        return games
     if not games:
         raise ValueError("The list of games is empty.")
     layouts = [(jax.tree.structure(g), [np.shape(v) for v in jax.tree.leaves(g)]) for g in games]
@@ -131,10 +158,10 @@ def _block_size(games: BaseGame, dtype: np.dtype) -> int:
     return 1 << max(fits, 1).bit_length() - 1
 
 
-def _solve_block(problems: Games, options: Options) -> Solution:
+def _solve_block(task: Task, problems: Games, options: Options) -> Any:
     if len(jax.tree.leaves(problems)[0]) > 1:
-        return jax.vmap(solve_one, (0, 0, None))(*problems, options)
-    solution = solve_one(*jax.tree.map(lambda leaf: leaf[0], problems), options)  # type: ignore[call-arg]
+        return jax.vmap(task, (0, 0, None))(*problems, options)
+    solution = task(*jax.tree.map(lambda leaf: leaf[0], problems), options)
     return jax.tree.map(lambda leaf: leaf[None], solution)
 
 
@@ -149,20 +176,24 @@ def _joined(leaf: Any, count: int) -> Any:
     return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:count]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solve_traced(problems: Games, options: Options, block: int) -> Solution:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _solve_traced(problems: Games, options: Options, block: int, task: Task) -> Any:
     """All blocks in one program, for use inside another JAX transformation."""
     count = _count_games(problems[0])
     n_blocks = -(-count // block)
     block = -(-count // n_blocks) if count else 1
     blocks = jax.tree.map(lambda leaf: _in_blocks(leaf, n_blocks, block), problems)
-    solutions = lax.map(lambda each: _solve_block(each, options), blocks)
+    solutions = lax.map(lambda each: _solve_block(task, each, options), blocks)
     return jax.tree.map(lambda leaf: _joined(leaf, count), solutions)
 
 
-def _solve_chunk(blocks: Games, options: Options, n_blocks: Array) -> Solution:
+@functools.cache
+def _chunk_solver(task: Task) -> Callable[..., Any]:
+    return functools.partial(_solve_chunk, jax.jit(functools.partial(_solve_block, task)))
+
+
+def _solve_chunk(solve_block: Any, blocks: Games, options: Options, n_blocks: Array) -> Any:
     """Solve the first ``n_blocks`` blocks of a chunk."""
-    solve_block = jax.jit(_solve_block)
 
     def block(index: Array) -> Games:
         take = functools.partial(
@@ -180,7 +211,7 @@ def _solve_chunk(blocks: Games, options: Options, n_blocks: Array) -> Solution:
     return lax.fori_loop(0, n_blocks, next_block, empty)
 
 
-def _solve_in_threads(problems: Games, options: Options, block: int) -> Solution:
+def _solve_in_threads(problems: Games, options: Options, block: int, task: Task) -> Any:
     """Solve games that are held in NumPy arrays, and return NumPy arrays."""
     count = _count_games(problems[0])
     n_blocks = -(-count // block)
@@ -193,7 +224,7 @@ def _solve_in_threads(problems: Games, options: Options, block: int) -> Solution
 
         return jax.tree.map(cut, problems), options, np.int32(-(-min(span, count - first) // block))
 
-    program = compiled(_solve_chunk).lower(*chunk(0)).compile()
+    program = compiled(_chunk_solver(task)).lower(*chunk(0)).compile()
     results = jax.tree.map(lambda s: np.empty((count, *s.shape[2:]), s.dtype), program.out_info)
     wide = jax.config.read("jax_enable_x64")
 

@@ -16,11 +16,17 @@ from .start import Start, starting_point
 
 
 class Problem:
-    def __init__(self, game: BaseGame, dtype: Any) -> None:
-        self.game, self.formulation = game, game._formulate(dtype)
+    def __init__(self, game: BaseGame, dtype: Any, on_means: bool = False) -> None:
+        self.game, solved = game, game._on_means(dtype) if on_means else game
+        self.levels = None if solved is game else solved._action_set()
+        self.formulation = solved._formulate(dtype)
         self.inclusion = Inclusion.of(self.formulation, dtype)
 
     def start(self, given: Start | None) -> Point:
+        if self.levels and given and given.strategy is not None:
+            if given.strategy.shape != self.levels.values.shape:
+                raise ValueError("init solves a game with other strategies. Pass init.x instead.")
+            given = given._replace(strategy=(given.strategy * self.levels.values).sum(1)[:, None])
         return starting_point(self.inclusion, self.formulation, self.game._profile_shape(), given)
 
     def of_profile(self, function: Callable[[Array], Any]) -> Closure:
@@ -32,6 +38,8 @@ class Problem:
     ) -> Solution:
         actions = self.game._action_set()
         strategy = point.primal.parts[0] if actions else None
+        if self.levels:
+            strategy = self.levels._probabilities(strategy)
         return Solution(
             x=self._profile(point.primal),
             multipliers=self._of_kind("multipliers", point),
@@ -46,8 +54,8 @@ class Problem:
         )
 
     def _profile(self, x: Vector) -> Array:
-        return self.formulation.join(self._of_kind("x", x))
+        return self.formulation.join(x.parts)
 
-    def _of_kind(self, kind: str, blocks: Point | Vector) -> tuple[Array, ...]:
-        pairs = zip(self.inclusion.kinds, jax.tree.leaves(blocks), strict=False)
+    def _of_kind(self, kind: str, blocks: Point) -> tuple[Array, ...]:
+        pairs = zip(self.inclusion.kinds, jax.tree.leaves(blocks), strict=True)
         return tuple(part for found, part in pairs if found == kind)

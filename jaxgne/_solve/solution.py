@@ -1,15 +1,16 @@
 """What a solve returns."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import is_traced
+from .._base.checks import as_count, is_traced
 from .._base.pytree import Pytree, brief
-from .._game.actions import Listed
 from .history import History
 from .status import Status
 
@@ -48,12 +49,12 @@ class Solution(Pytree):
         """What happened and what to do next: in a batch, a line for each status that occurs."""
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message
-        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in self._counts().items())
+        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in _counts(self.status).items())
 
     @property
     def actions(self) -> tuple[Array, ...]:
         """In a mixed game, the actions that ``probabilities`` refers to, agent by agent."""
-        return self._by_agent(0)
+        return self._by_agent(self._of_distribution(lambda actions, _: actions))
 
     @property
     def probabilities(self) -> tuple[Array, ...]:
@@ -61,32 +62,75 @@ class Solution(Pytree):
 
         For ``Switches`` it is one on M + 1 actions that has the mean ``expected_actions``.
         """
-        return self._by_agent(1)
+        return self._by_agent(self._of_distribution(lambda _, shares: shares))
 
-    def _by_agent(self, which: int) -> tuple[Array, ...]:
+    @property
+    def likeliest_actions(self) -> Array:
+        """Each agent's action of the highest probability, shaped like ``expected_actions``."""
+        return self._of_distribution(lambda actions, shares: _pick(actions, shares.argmax(-1)))
+
+    def sample(self, key: Array, n: int | None = None) -> Array:
+        """Draw an action for each agent. ``n`` adds an axis of draws, after any axis of games."""
+        draws = () if n is None else (as_count("n", n, minimum=0),)
+
+        def draw(actions: Array, shares: Array, key: Array) -> Array:
+            ends = jnp.cumsum(jnp.maximum(shares, 0), axis=-1)
+            marks = jax.random.uniform(key, (*draws, len(ends)), ends.dtype) * ends[:, -1]
+            return _pick(actions, jnp.sum(ends[:, :-1] <= marks[..., None], axis=-1))
+
+        shape = np.shape(self.status)
+        return self._of_distribution(draw, jax.random.split(key, shape) if shape else key)
+
+    def support(self, threshold: float = 1e-6) -> list[Any]:
+        """For each agent, the actions whose probability exceeds ``threshold``, likeliest first.
+
+        A batch gives such a list for each game. The lengths vary, so this works only outside jit.
+        """
+        actions, shares = map(np.asarray, self._of_distribution(lambda *both: both))
+
+        def kept(actions: np.ndarray, shares: np.ndarray) -> Any:
+            if shares.ndim > 1:
+                return list(map(kept, actions, shares))
+            return actions[np.argsort(-shares, kind="stable")[: np.sum(shares > threshold)]]
+
+        return kept(actions, shares)
+
+    def _of_distribution(self, function: Callable[..., Any], *more: Any) -> Any:
+        """Apply ``function(actions, probabilities, *more)`` to each game."""
         if self._actions is None:
             raise AttributeError("Only the solution of a mixed game has actions and probabilities.")
-        table = self._actions._distribution(self._strategy)[which]
-        rows = jnp.moveaxis(table, jnp.ndim(self.status), 0)
-        if not isinstance(self._actions, Listed):
-            return tuple(rows)
-        games = (slice(None),) * jnp.ndim(self.status)
-        counts = self._actions.counts
-        return tuple(row[(*games, slice(n))] for row, n in zip(rows, counts, strict=True))
 
-    def _counts(self) -> dict[Status, int]:
-        found = Counter(np.ravel(self.status).tolist())
-        return {status: found[status] for status in Status if found[status]}
+        def each(sets: Any, strategy: Array, *more: Any) -> Any:
+            return function(*sets._distribution(strategy), *more)
+
+        for _ in range(np.ndim(self.status)):
+            each = jax.vmap(each)
+        return each(self._actions, self._strategy, *more)
+
+    def _by_agent(self, table: Array) -> tuple[Array, ...]:
+        games = (slice(None),) * np.ndim(self.status)
+        return tuple(table[(*games, i, slice(n))] for i, n in enumerate(self._actions._counts))
 
     def __repr__(self) -> str:
-        if is_traced(self.status) or not jnp.issubdtype(
-            getattr(self.status, "dtype", bool), jnp.integer
-        ):
-            return f"Solution(x={brief(self.x)})"
-        if np.ndim(self.status) > 0:
-            counts = ", ".join(f"{n} {status.name}" for status, n in self._counts().items())
-            return f"Solution({self.status.size} games: {counts}; x={brief(self.x)})"
-        return (
-            f"Solution({Status(int(self.status)).name}, residual={float(self.residual):.1e}, "
-            f"iterations={int(self.iterations)}, x={brief(self.x)})"
-        )
+        if (text := describe_statuses(self.status)) and np.ndim(self.status) == 0:
+            text += f"residual={float(self.residual):.1e}, iterations={int(self.iterations)}, "
+        return f"{type(self).__name__}({text}x={brief(self.x)})"
+
+
+def _pick(actions: Array, numbers: Array) -> Array:
+    return actions[jnp.arange(len(actions)), numbers]
+
+
+def describe_statuses(status: Any) -> str:
+    """The opening of a ``repr``: one status, or the counts in a batch."""
+    if is_traced(status) or not jnp.issubdtype(getattr(status, "dtype", bool), jnp.integer):
+        return ""
+    if np.ndim(status) == 0:
+        return f"{Status(int(status)).name}, "
+    counts = ", ".join(f"{n} {found.name}" for found, n in _counts(status).items())
+    return f"{status.size} games: {counts}; "
+
+
+def _counts(statuses: Array) -> dict[Status, int]:
+    found = Counter(np.ravel(statuses).tolist())
+    return {status: found[status] for status in Status if found[status]}

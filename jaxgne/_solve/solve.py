@@ -12,6 +12,7 @@ from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.control import exact_products
 from .._game.formulation import BaseGame
+from .._methods.auto import Auto
 from .._methods.base import Method
 from .history import Recorder
 from .implicit import Verdict, differentiable
@@ -70,7 +71,7 @@ def trimmed(solution: Solution) -> Solution:
 def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
     """Solve a checked request, under a trace."""
     with exact_products():
-        problem = Problem(game, options.dtype)
+        problem = Problem(game, options.dtype, isinstance(options.method, Auto))
         recorder = Recorder(
             options.history_rows, options.watch and problem.of_profile(options.watch)
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree, select
-from .._base.vectors import Point
+from .._base.vectors import Point, Vector
 from .._game.formulation import Formulation
 from .._inclusion.inclusion import Inclusion, each
 from .._sets.base import Shape
@@ -48,8 +48,9 @@ def starting_point(
 
     if start.x.shape not in (shape, ()):
         raise ValueError(f"init has shape {start.x.shape}, but the profile has shape {shape}.")
+    pieces = formulation.split(jnp.broadcast_to(start.x, shape))
+    x = Vector(tuple(old if new is None else new for old, new in zip(x.parts, pieces, strict=True)))
     given = {
-        "x": formulation.split(jnp.broadcast_to(start.x, shape)),
         "strategies": None if start.strategy is None else [start.strategy],
         "multipliers": start.multipliers,
         "private": start.private,
@@ -60,12 +61,11 @@ def starting_point(
         if values is None:
             continue
         if [value.shape for value in values] != [parts[index].shape for index in places]:
-            if kind == "x" or not values or not places:
+            if not values or not places:
                 continue
             raise ValueError(f"init solves a game with other {kind}. Pass init.x in its place.")
         for index, value in zip(places, values, strict=True):
             parts[index] = value.astype(zero.dtype)
     point = jax.tree.unflatten(structure, parts)
-    return inclusion.each_block(
-        lambda block, part: block._admit(part) + 0 * part, point
-    )  # keeps NaN
+    # Adding 0·part keeps a NaN that the projection would hide.
+    return inclusion.each_block(lambda block, part: block._admit(part) + 0 * part, point)

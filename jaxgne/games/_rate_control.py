@@ -54,9 +54,7 @@ class RateControl(Model):
             delay=(10, 30, (links,)),
             slack=(20, 40, (links,)),
         )
-        home = jax.random.randint(home_key, (users,), 0, links) == jnp.arange(links)[:, None]
-        routes = home | (jax.random.uniform(route_key, (links, users)) * (links - 1) < 2)
-        return cls(**fields, routes=routes.astype(fields["upper"].dtype))
+        return cls(**fields, routes=random_routes(home_key, route_key, links, users))
 
     def game(self) -> "gne.Game":
         """The game, whose ``sol.x`` has shape (N,)."""
@@ -68,6 +66,12 @@ class RateControl(Model):
             local=gne.Box(0.0, self.upper),
             shared=[gne.LinearInequality(self.routes, self.capacity)],
         )
+
+
+def random_routes(home_key: Array, more_key: Array, n_links: int, n_users: int) -> Array:
+    """Zeros and ones, (links, users), with about three links a user and never none."""
+    home = jax.random.randint(home_key, (n_users,), 0, n_links) == jnp.arange(n_links)[:, None]
+    return (home | (jax.random.uniform(more_key, home.shape) * (n_links - 1) < 2)).astype(float)
 
 
 def _marginal_costs(rates: Array, model: Any) -> Array:
