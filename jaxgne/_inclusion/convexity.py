@@ -17,6 +17,8 @@ def may_curve_down(inclusion: Inclusion, scaling: Scaling, start: Point, point: 
     Otherwise the iterates have come to the point, and a saddle would have repelled them.
     """
     idle = abs(point.primal - start.primal) + abs(inclusion.gradient(point.primal))
+    pairs = zip(inclusion.kinds, idle.parts, strict=False)
+    idle = Vector(tuple(part for kind, part in pairs if kind == "x"))  # the others cost linearly
     return scaling.signed | idle.any(lambda entry: entry == 0)
 
 

@@ -28,7 +28,7 @@ class Scaling(Pytree):
     curvature: Vector  # a diagonal that bounds J
     coupling: Vector  # a diagonal that bounds AᵀΓA, for the dual steps Γ = price / reach
     tightness: tuple[Array, Array]  # the shares of these bounds that J and A use, by one probe
-    signed: Array  # whether J has a negative entry, or a row of A mixes signs
+    signed: Array  # whether J has a negative entry
 
 
 def measure(
@@ -59,9 +59,8 @@ def measure(
     price = inverse(model.abs_A(scale * scale * model.abs_At(inverse(reach))))
     curvature, coupling = pull.maximum(least_share * weight) * weight, model.abs_At(price) * weight
     moved = Point(model.J(scale), model.A(scale))
-    signed = (Point(moved.primal, abs(moved.dual)) - 0.999 * Point(pull, reach)).any(
-        lambda d: d < 0
-    )
+    signed = (moved.primal - 0.999 * pull).any(lambda d: d < 0)
+    mixed = (abs(moved.dual) - 0.999 * reach).any(lambda d: d < 0)
 
     def probed(_: tuple[Array, Array]) -> tuple[Array, Array]:
         return (
@@ -69,7 +68,7 @@ def measure(
             _ratio(moved.dual, price * inverse(reach), scale, coupling),
         )
 
-    tightness = when(signed, probed, (jnp.ones((), point.dtype),) * 2)
+    tightness = when(signed | mixed, probed, (jnp.ones((), point.dtype),) * 2)
 
     units = Point(weight, inverse(price))
     steps = inclusion.tie(Point(scale * scale, (price / reach).map(lambda s: positive_or(s, 1))))

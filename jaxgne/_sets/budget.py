@@ -1,7 +1,8 @@
 """A box with bounds on the sum."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -86,62 +87,97 @@ def _exceeds(a: Any, b: Any) -> Any:
 def project_sum(value: Array, steps: Array, lower: Any, upper: Any, least: Any, most: Any) -> Array:
     """Project onto a box with a bounded sum: x = clip(value − shift·steps), for the right shift.
 
-    A search finds which entries are free. The shift then has a closed form, which also carries
-    the derivatives.
+    A search finds the shift. One more Newton step then removes the rounding of a large shift,
+    and carries the derivatives.
     """
-    fixed, least, most = least is most, jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
-    plain = _total(boxed := clamp(value, lower, upper))
+    least, most = jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
+    plain, shift, piece = _find_shift(*lax.stop_gradient((value, steps, lower, upper, least, most)))
     binds = (plain >= most) | (plain <= least)
+    target = jnp.where(plain >= most, most, jnp.where(binds, least, plain))
+    moved = value - shift * steps
+    x = clamp(moved, lower, upper)
+    give = jnp.where((moved > lower) & (moved < upper), steps, 0)
+    excess, room = _known_total(x, piece.total) - target, _known_total(give, piece.slope)
+    x = x - give * jnp.where(binds, excess / jnp.where(room > 0, room, 1), 0)
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
-    def shifted() -> Array:
-        target = jnp.where(plain >= most, most, jnp.where(binds, least, plain))
-        shift = _find_shift(*lax.stop_gradient((value, steps, lower, upper, target, binds)))
-        moved = value - shift * steps
-        x = clamp(moved, lower, upper)
-        give = jnp.where((moved > lower) & (moved < upper) & binds, steps, 0)
-        room = _total(give)
-        x = x - give * ((_total(x) - target) / jnp.where(room > 0, room, 1))
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
-    return shifted() if fixed else lax.cond(anywhere(binds.any()), shifted, lambda: boxed)
+@jax.custom_jvp
+def _known_total(terms: Array, total: Array) -> Array:
+    """The sum of the terms, which is already at hand."""
+    return total
+
+
+_known_total.defjvp(lambda primals, tangents: (_known_total(*primals), _total(tangents[0])))
+
+
+class _Piece(NamedTuple):
+    """Σ clip(value − shift·steps) near one shift, for each player."""
+
+    total: Array
+    slope: Array
+    rise: Array  # how far the shift must rise until an entry leaves its upper bound
+    fall: Array  # or fall until one leaves its lower bound
+
+
+def _piece(moved: Array, steps: Array, lower: Any, upper: Any) -> _Piece:
+    x = clamp(moved, lower, upper)
+    distance = jnp.where(lower < upper, jnp.abs(moved - x) / steps, jnp.inf)
+    columns = _Piece(
+        x,
+        jnp.where((moved > lower) & (moved < upper), steps, 0),
+        jnp.where(moved >= upper, distance, jnp.inf),
+        jnp.where(moved <= lower, distance, jnp.inf),
+    )
+
+    def merge(a: _Piece, b: _Piece) -> _Piece:
+        rise, fall = (jnp.where(p < q, p, q) for p, q in zip(a[2:], b[2:], strict=True))
+        return _Piece(a.total + b.total, a.slope + b.slope, rise, fall)
+
+    # One pass over the entries for all four is twice as fast as a pass for each.
+    empty = _Piece(*np.array([0, 0, np.inf, np.inf], x.dtype))
+    return _Piece(*(row[..., None] for row in lax.reduce(columns, empty, merge, [x.ndim - 1])))
 
 
 def _find_shift(
-    value: Array, steps: Array, lower: Any, upper: Any, target: Array, binds: Array
-) -> Array:
-    """Solve Σ clip(value − shift·steps) = target by Newton's method within a bracket.
+    value: Array, steps: Array, lower: Any, upper: Any, least: Array, most: Array
+) -> tuple[Array, Array, _Piece]:
+    """Newton's method within a bracket. Returns the sum with no shift, the shift and its piece.
 
-    The sum is piecewise linear, so the search ends exactly, mostly within five rounds. On a flat
-    piece it jumps to the next kink.
+    The sum is piecewise linear, so the search mostly ends within five rounds. On a flat piece it
+    jumps just past the next kink.
     """
-    eps = jnp.finfo(value.dtype).eps
-    leaves_upper, meets_lower = (value - upper) / steps, (value - lower) / steps
+    eps, first = jnp.finfo(value.dtype).eps, _piece(value, steps, lower, upper)
+    target, steepest = jnp.clip(first.total, least, most), _total(steps)
 
-    def improve(carry: tuple) -> tuple:
-        shift, low, high, searching, rounds = carry
-        x = clamp(value - shift * steps, lower, upper)
-        excess = _total(x) - target
+    def propose(shift: Array, low: Array, high: Array, piece: _Piece) -> tuple:
+        excess = piece.total - target
         rising = excess > 0
         low, high = jnp.where(rising, shift, low), jnp.where(rising, high, shift)
-        # Mirror the search when the shift must fall, so that it always looks to the right.
-        here = jnp.where(rising, shift, -shift)
-        first = jnp.where(rising, leaves_upper, -meets_lower)
-        last = jnp.where(rising, meets_lower, -leaves_upper)
-        slope = _total(jnp.where((first <= here) & (here < last), steps, 0))
-        kinks = jnp.where(first > here, first, jnp.where(last > here, last, jnp.inf))
-        kink = jnp.min(kinks, axis=-1, keepdims=True)
-        newton = here + jnp.abs(excess) / slope
-        exact = newton <= kink
-        guess = jnp.where(rising, 1, -1) * jnp.where(slope > 0, newton, kink)
-        guess = jnp.where(exact | ((low < guess) & (guess < high)), guess, (low + high) / 2)
-        moves = searching & jnp.isfinite(guess) & (jnp.abs(excess) > eps * jnp.abs(target))
-        searching = moves & ~exact & (guess != shift)
-        return jnp.where(moves, guess, shift), low, high, searching, rounds + 1
+        jump = jnp.where(rising, piece.rise, -piece.fall) * (1 + 4 * eps) + excess / steepest
+        move = jnp.where(
+            piece.slope > 0, excess / piece.slope, jump + 4 * eps * abs(shift) * jnp.sign(excess)
+        )
+        guess = jnp.where(
+            (low < shift + move) & (shift + move < high), shift + move, (low + high) / 2
+        )
+        moves = (abs(excess) > 8 * eps * abs(target)) & jnp.isfinite(guess)
+        moves &= (abs(move) > 2 * eps * abs(shift)) & (low < guess) & (guess < high)
+        return shift, jnp.where(moves, guess, shift), low, high, piece
+
+    def improve(carry: tuple) -> tuple:
+        _, shift, low, high, _ = carry[0]
+        piece = _piece(value - shift * steps, steps, lower, upper)
+        return propose(shift, low, high, piece), carry[1] + 1
+
+    def unfinished(carry: tuple) -> Array:
+        shift, guess = carry[0][:2]
+        return anywhere(jnp.any(guess != shift)) & (carry[1] < 100 + 2 * value.shape[-1])
 
     zero = jnp.zeros_like(target)
-    start = (zero, zero - jnp.inf, zero + jnp.inf, binds, jnp.asarray(0))
-    most_rounds = 100 + 2 * value.shape[-1]
-    return lax.while_loop(lambda c: c[3].any() & (c[4] < most_rounds), improve, start)[0]
+    start = propose(zero, zero - jnp.inf, zero + jnp.inf, first)
+    shift, *_, piece = lax.while_loop(unfinished, improve, (start, 0))[0]
+    return first.total, shift, piece
 
 
 def least_with_sum(slope: Array, lower: Array, upper: Array, least: Any, most: Any) -> Array:
