@@ -6,7 +6,7 @@ the true x. The peers get their matrices for free. The solvers take turns, and t
 
 import argparse
 
-from .harness import describe, peak_mib, pin_to_one_core, table, timed
+from .harness import describe, peak_mib, pin_to_one_core, timed
 
 pin_to_one_core()
 
@@ -19,8 +19,7 @@ from scipy import sparse
 import jaxgne as gne
 
 from . import programs
-
-ACCURACY = 1e-5
+from .racing import draw, members, race
 
 
 def run_jaxgne(games, tol):
@@ -75,12 +74,10 @@ def main():
     options = parser.parse_args()
     describe("daqp", "osqp")
 
-    keys = jax.random.split(jax.random.key(0), options.games)
-    batch = jax.tree.map(np.asarray, jax.jit(jax.vmap(gne.games.Cournot.random))(keys))
-    games = jax.block_until_ready(jax.jit(jax.vmap(lambda model: model.game()))(batch))
+    batch, games = draw(gne.games.Cournot, options.games)
     _, compiling = run_jaxgne(jax.tree.map(lambda leaf: np.asarray(leaf)[:1], games), 1e-6)
 
-    models = [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(options.games)]
+    models = members(batch)
     problems = [programs.sparse_cournot(model) for model in models]
     truth = np.array([programs.exact_cournot(model)[0].ravel() for model in models])
     solvers = {
@@ -90,24 +87,8 @@ def main():
         "OSQP, sparse QP, one workspace": lambda tol: run_osqp(problems, tol),
     }
 
-    def calibrate(solver):
-        for tol in 10.0 ** -np.arange(3, 12):
-            if (error := np.abs(solver(tol)[0].reshape(truth.shape) - truth).max()) <= ACCURACY:
-                return tol, error
-        raise RuntimeError("A solver did not reach the accuracy at any tolerance.")
-
-    settings = {name: calibrate(solver) for name, solver in solvers.items()}
-    turns = [
-        [solver(settings[name][0])[1] for name, solver in solvers.items()]
-        for _ in range(options.repeats)
-    ]
-    times = np.median(turns, axis=0) / options.games * 1e6
-    rows = [
-        [name, f"{tol:.0e}", f"{error:.1e}", f"{time:.0f}", f"{time / times[0]:.1f}"]
-        for (name, (tol, error)), time in zip(settings.items(), times, strict=True)
-    ]
-    table(["Solver", "Tolerance", "Largest error in x", "µs a game", "Times jaxgne's"], rows)
-    print(f"\nTracing and compiling: {compiling:.1f} s. Peak memory: {peak_mib():.0f} MiB.")
+    race(solvers, truth, options.repeats)
+    print(f"Tracing and compiling: {compiling:.1f} s. Peak memory: {peak_mib():.0f} MiB.")
 
 
 if __name__ == "__main__":

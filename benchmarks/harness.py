@@ -1,5 +1,6 @@
 """Pinning, timing and tables for the benchmarks, which run on Linux."""
 
+import argparse
 import os
 import platform
 import resource
@@ -33,5 +34,19 @@ def describe(*packages):
 
 
 def table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    """Print a Markdown table, and return its text."""
+    lines = (
+        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
+    )
+    print(text := "\n".join(lines) + "\n", flush=True)
+    return text
+
+
+def figure_options(description):
+    """The command line of a script that draws figures."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a few small games")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the output")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options

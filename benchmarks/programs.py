@@ -1,5 +1,6 @@
 """The Cournot models as quadratic programs, for outside solvers. Both games have a potential."""
 
+import clarabel
 import daqp
 import numpy as np
 from scipy import sparse
@@ -67,20 +68,25 @@ def sparse_participation(model):
     return P, np.concatenate([q, np.zeros(size)]), A, lower, upper
 
 
-def solve_clarabel(P, q, A, lower, upper, tol=1e-12):
-    import clarabel
-
+def clarabel_data(P, q, A, lower, upper):
+    """The same program in Clarabel's conic form."""
     equal = lower == upper
     below, above = ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
     A = sparse.csr_matrix(A)
     rows = sparse.vstack([A[equal], A[below], -A[above]], format="csc")
     bounds = np.concatenate([upper[equal], upper[below], -lower[above]])
     cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
+    return sparse.triu(P, format="csc"), q, rows, bounds, cones
+
+
+def run_clarabel(data, tol):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    result = clarabel.DefaultSolver(
-        sparse.triu(P, format="csc"), q, rows, bounds, cones, settings
-    ).solve()
+    result = clarabel.DefaultSolver(*data, settings).solve()
     assert "Solved" in str(result.status)
     return np.array(result.x)
+
+
+def solve_clarabel(*program, tol=1e-12):
+    return run_clarabel(clarabel_data(*program), tol)

@@ -4,5 +4,6 @@ from ._methods.auto import Auto
 from ._methods.bforb import BFoRB
 from ._methods.forb import FoRB
 from ._methods.preconditioned_forb import PreconditionedFoRB
+from ._methods.projected_forb import ProjectedFoRB
 
-__all__ = ["Auto", "BFoRB", "FoRB", "PreconditionedFoRB"]
+__all__ = ["Auto", "BFoRB", "FoRB", "PreconditionedFoRB", "ProjectedFoRB"]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.vectors import Point, Vector, finite_or
+from .._base.vectors import Point, Vector, finite_or, positive_or
+from .inclusion import Inclusion
+from .linearization import Linearization
 
 V = TypeVar("V", Point, Vector)
 
@@ -28,3 +30,29 @@ def lipschitz(function: Callable[[V], Point | Vector], at: V) -> Array:
         return transpose(linear((vector / vector.norm()).map(finite_or)))[0]
 
     return jnp.sqrt(lax.fori_loop(0, 100, amplify, probe(at)).norm())
+
+
+def cocoercivity(inclusion: Inclusion, point: Point) -> Array:
+    """A θ for C = (F, Lλ): 1/ℓ where the Jacobian is symmetric, and else μ/ℓ²."""
+    x, noise = point.primal, probe(point.primal)
+    _, jacobian = jax.linearize(inclusion.gradient, x)
+    transpose, largest = jax.linear_transpose(jacobian, x), lipschitz(inclusion.gradient, x)
+
+    def shifted(v: Vector) -> Vector:
+        """Its norm is ℓ − μ, over the variables that F depends on."""
+        return (v * largest - (jacobian(v) + transpose(v)[0]) / 2) * seen
+
+    seen = abs(transpose(noise)[0]).map(jnp.sign)
+    skew = (jacobian(noise) - transpose(noise)[0]).norm() / noise.norm()
+    least = jnp.maximum(largest - lipschitz(shifted, x), 1e-3 * largest)
+    theta = jnp.where(skew <= point.eps**0.5 * largest, 1 / largest, least / largest**2)
+    if inclusion.laplacian is None:
+        return theta
+    return jnp.minimum(theta, 1 / lipschitz(inclusion.damping, point.dual))
+
+
+def dominant_steps(inclusion: Inclusion, point: Point, slack: Array | float) -> Point:
+    """Steps 1% below those at which the preconditioner's diagonal dominates by ``slack``."""
+    model = Linearization(inclusion, point)
+    sums = Point(model.abs_At(point.dual.full(1)), model.abs_A(point.primal.full(1)))
+    return (0.99 / (sums + slack)).map(lambda step: positive_or(step, 1))

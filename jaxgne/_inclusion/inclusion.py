@@ -37,6 +37,8 @@ class Inclusion(Pytree):
     kinds: tuple[str, ...] = static()  # of the primal blocks, then the dual ones
     affine_gradient: bool = static()
     affine_constraints: bool = static()
+    laplacian: Closure | None = None  # on a network, the term Lλ that pulls multipliers together
+    laplacian_weight: Any = 1.0
 
     @classmethod
     def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
@@ -81,7 +83,17 @@ class Inclusion(Pytree):
     def forward(self, point: Point) -> Point:
         """B(ω)."""
         prices, values = self.prices(point)
-        return Point(self.gradient(point.primal) + prices, -values)
+        return Point(self.gradient(point.primal) + prices, -(values - self.damping(point.dual)))
+
+    def coupling(self, point: Point) -> Point:
+        """S(ω), the part of B(ω) that the constraints give."""
+        prices, values = self.prices(point)
+        return Point(prices, -values)
+
+    def damping(self, multipliers: Vector) -> Vector:
+        if self.laplacian is None:
+            return multipliers.full(0)
+        return self.laplacian(multipliers) * self.laplacian_weight
 
     def backward(self, point: Point, steps: Point) -> Point:
         """The resolvent (Id + ΓN)⁻¹ for the diagonal steps Γ."""
@@ -104,6 +116,39 @@ class Inclusion(Pytree):
         return Point(
             each(self.sets, function, *(point.primal for point in points)),
             each(self.duals, function, *(point.dual for point in points)),
+        )
+
+    def duals_of(self, kind: str, multipliers: Any) -> Vector:
+        """The blocks of one kind, "multipliers" or "private"."""
+        pairs = zip(self.kinds[len(self.sets) :], multipliers.parts, strict=True)
+        return Vector(tuple(part for found, part in pairs if found == kind))
+
+    def with_duals(self, kind: str, new: Vector, old: Vector) -> Vector:
+        """Replace the blocks of one kind."""
+        parts, pairs = iter(new.parts), zip(self.kinds[len(self.sets) :], old.parts, strict=True)
+        return Vector(tuple(next(parts) if found == kind else part for found, part in pairs))
+
+    def only(self, kind: str) -> "Inclusion":
+        """The inclusion with one kind of constraint, for use within a step."""
+        duals = self.duals_of(kind, Vector(self.duals)).parts  # type: ignore[arg-type]
+
+        def damping(multipliers: Vector) -> Vector:
+            whole = self.with_duals(kind, multipliers, self.zero().dual)
+            return self.duals_of(kind, self.damping(whole))
+
+        return self._replace(
+            constraints=lambda x: self.duals_of(kind, self.constraints(x)),
+            duals=duals,
+            shapes=Point(self.shapes.primal, self.duals_of(kind, self.shapes.dual)),
+            kinds=self.kinds[: len(self.sets)] + (kind,) * len(duals),
+            laplacian=damping if self.laplacian and kind == "multipliers" else None,
+            laplacian_weight=1.0,
+        )
+
+    def shared_view(self, point: Point) -> tuple["Inclusion", Point]:
+        """The inclusion and the point, without their private multipliers."""
+        return self.only("multipliers"), Point(
+            point.primal, self.duals_of("multipliers", point.dual)
         )
 
     def bounds(self) -> tuple[Vector, Vector]:

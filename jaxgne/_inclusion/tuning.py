@@ -52,11 +52,18 @@ class Tuning(Pytree):
         return Point(1 / pull, scaling.price / scaling.reach * (self.balance / self.coupling**2))
 
     def learn(
-        self, inclusion: Inclusion, scaling: Scaling, before: Point, after: Point, failed: Array
+        self,
+        inclusion: Inclusion,
+        scaling: Scaling,
+        before: Point,
+        after: Point,
+        failed: Array,
+        insist: bool,
     ) -> tuple["Tuning", Array]:
         """Raise the constants that the move between two points has disproved.
 
-        Also returns whether the move was so far off that it should be taken back.
+        Also returns whether the move was so far off that it should be taken back. With ``insist``,
+        the stiffness stays a constant of cocoercivity, whatever rotation the move shows.
         """
 
         def operator(x: Vector) -> Point:
@@ -82,7 +89,7 @@ class Tuning(Pytree):
         surged = stride > 25 * self.stride + (1e3 * after.eps) ** 2 * (position + multipliers)
 
         # While F passes for a gradient, the steps must also respect its cocoercivity.
-        turning = visible & (along * jnp.maximum(self.stiffness, 1) < 0.7 * changed)
+        turning = visible & (not insist) & (along * jnp.maximum(self.stiffness, 1) < 0.7 * changed)
         smooth = self.cocoercive & ~turning
         seen = jnp.stack(
             [
@@ -101,7 +108,7 @@ class Tuning(Pytree):
         return self._replace(
             stiffness=self.stiffness * factor[0],
             coupling=self.coupling * factor[1],
-            cocoercive=smooth & ~unexplained,
+            cocoercive=smooth & (insist | ~unexplained),
             primal_path=self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled)),
             dual_path=self.dual_path + jnp.where(off, 0, jnp.sqrt(priced)),
             stride=jnp.where(off, self.stride, stride),

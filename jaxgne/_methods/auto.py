@@ -1,5 +1,7 @@
 """The default method."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,7 +10,7 @@ from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
-from .base import Method, Rule, State
+from .base import Method, Rule, Step
 
 MOMENTUM = 0.3
 
@@ -18,23 +20,27 @@ class Auto(Method):
 
     It starts as preconditioned forward-backward splitting with momentum, which suits
     games that are close to having a potential. Once the iterates show rotation it becomes
-    ``PreconditionedFoRB``. Where progress is slow, a proximal semismooth Newton method takes over.
+    ``PreconditionedFoRB``. Where progress is slow, a proximal semismooth Newton method takes over,
+    unless the game is solved over a network.
     """
+
+    _consensus = "incidence"
+    _rescues = True
 
     def __init__(self, steps: str = "auto") -> None:
         if not isinstance(steps, str) or steps != "auto":
             raise ValueError("Auto chooses its own steps. To set them, name a method such as FoRB.")
         self._set(steps=Rule(steps))
 
-    def _init(self, inclusion: Inclusion, point: Point) -> State:
-        return State(point, (point.primal, inclusion.constraints(point.primal), jnp.asarray(True)))
+    def init(self, inclusion: Inclusion, point: Point) -> Any:
+        return point.primal, inclusion.constraints(point.primal), jnp.asarray(True)
 
-    def _step(self, inclusion: Inclusion, state: State, steps: tuple[Point, Array]) -> State:
+    def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
         # The multipliers move first, so that F and c share their sums over x.
-        (sizes, smooth), x = steps, state.point.primal
-        old_trace, old_values, was_smooth = state.memory
+        (sizes, smooth), x = steps, point.primal
+        old_trace, old_values, was_smooth = memory
         gradient, values = inclusion.gradient(x), inclusion.constraints(x)
-        ahead = state.point.dual + sizes.dual * (2 * values - old_values)
+        ahead = point.dual + sizes.dual * (2 * values - old_values)
         multipliers = inclusion.project_dual(ahead, sizes.dual)
         prices, _ = inclusion.prices(Point(x, multipliers))
         # Momentum needs the last x and reflection the last F, so one array serves for either.
@@ -45,17 +51,18 @@ class Auto(Method):
         x = inclusion.project(
             x + (trace - old_trace) * momentum - sizes.primal * push, sizes.primal
         )
-        return State(Point(x, multipliers), (trace, values, smooth))
+        return Point(x, multipliers), (trace, values, smooth)
 
-    def _tuned_steps(
-        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning
+    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+        return tuning.steps(scaling, caution=jnp.where(tuning.cocoercive, 0.48, 2.05))
+
+    def _plan(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point
     ) -> tuple[Point, Array]:
-        caution = jnp.where(tuning.cocoercive, 0.48, 2.05)
-        return inclusion.tie(tuning.steps(scaling, caution)), tuning.cocoercive
+        return steps, tuning.cocoercive
 
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         return before.cocoercive & ~after.cocoercive
 
-    @property
-    def _rescues(self) -> bool:
-        return True
+    def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
+        return iterations + extra, iterations * (1 + networked)

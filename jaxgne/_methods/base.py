@@ -1,6 +1,6 @@
-"""What a method is: a way to choose steps, and one step."""
+"""What a method is: one step, and a way to choose its sizes."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,15 @@ from jax import Array
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
-from .._base.vectors import Point
+from .._base.vectors import Point, positive_or
+from .._inclusion.constants import lipschitz
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
 
-BLOCKS = ("x", "strategies", "multipliers", "private")
+BLOCKS = ("x", "strategies", "multipliers", "private", "consensus")
+
+Step = tuple[Point, Any]  # the next point, and the next memory
 
 
 @jax.tree_util.register_static
@@ -28,59 +31,82 @@ class State(Pytree):
 
 
 class Method(Pytree):
-    """A splitting method.
+    """A splitting method. A subclass defines ``step``, and ``init`` if it has a memory.
 
     ``steps`` is ``"auto"`` (scaled to the game and adapted while solving), ``"theory"`` (the
-    paper's rule, with constants measured at the start), one number, or a dict with a number or
-    an array for each of the blocks ``"x"``, ``"strategies"``, ``"multipliers"`` and ``"private"``
-    that the game has.
+    paper's rule, with constants measured at the start), one number, or a dict with a number or an
+    array for each of the blocks ``"x"``, ``"strategies"``, ``"multipliers"``, ``"private"`` and
+    ``"consensus"`` that the game has.
     """
 
-    steps: Any
+    steps: Any = "auto"
 
-    def __init__(self, steps: Any = "auto") -> None:
-        if isinstance(steps, str):
-            if steps not in ("auto", "theory"):
-                raise ValueError(f'steps must be "auto", "theory" or numbers, not {steps!r}.')
-            steps = Rule(steps)
-        elif isinstance(steps, dict):
-            if unknown := [key for key in steps if key not in BLOCKS]:
-                raise ValueError(f"steps has the key {unknown[0]!r}. The keys are {BLOCKS}.")
-            steps = {key: _as_step(f"steps[{key!r}]", value) for key, value in steps.items()}
-        elif np.ndim(steps := _as_step("steps", steps)) > 0:
-            raise ValueError('Give arrays of steps by block, as in {"x": ..., "multipliers": ...}.')
-        self._set(steps=steps)
+    step_limit: ClassVar[float] = 0.5  # converges while step × Lipschitz constant stays below this
+    evaluations: ClassVar[int] = 1  # of the pseudogradient, in one step
+    rounds: ClassVar[int] = 1  # of communication, in one step
+    averaged: ClassVar[bool] = False  # whether a step is an averaged map of the point alone
 
-    def _init(self, inclusion: Inclusion, point: Point) -> State:
-        raise NotImplementedError
+    _auto_share: ClassVar[float] = 0.7  # of the limit, at which the fastest modes hardly decay
+    _consensus: ClassVar[str] = "damped"  # the form of the inclusion on a network
+    _cocoercive: ClassVar[bool] = False  # whether the steps rest on F being so
+    _rescues: ClassVar[bool] = False  # whether Newton's method takes over when progress is slow
 
-    def _step(self, inclusion: Inclusion, state: State, steps: Any) -> State:
-        raise NotImplementedError
+    def __post_init__(self) -> None:
+        self._set(steps=as_steps(self.steps))
 
-    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Any:
-        raise NotImplementedError
+    def init(self, inclusion: Inclusion, point: Point) -> Any:
+        """The memory with which the first step begins."""
+        return None
+
+    def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
+        """The next point and memory."""
+        raise NotImplementedError(f"{type(self).__name__} must define step.")
+
+    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+        # ‖Γ^½ B Γ^½‖ < 1 holds if 1/α > ℓ + β‖A‖².
+        return tuning.steps(scaling, caution=1) * (self._auto_share * self.step_limit)
 
     def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
-        raise NotImplementedError
+        bound = self.step_limit / lipschitz(inclusion.forward, point)
+        return point.full(positive_or(0.98 * bound, 1))
 
     def _tie(self, inclusion: Inclusion, steps: Point) -> Point:
         return inclusion.tie(steps)
+
+    def _plan(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point
+    ) -> Any:
+        """What ``step`` gets as its steps, until the next check."""
+        return steps
+
+    def _check(self, inclusion: Inclusion) -> None:
+        """Refuse a game that the method does not suit."""
 
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         """Whether what was just learnt shows that the last steps were unsafe for this method."""
         return jnp.asarray(False)
 
+    def _inner_steps(self, memory: Any) -> Any:
+        """The iterations of an inner method so far, if there is one."""
+        return None
+
+    def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
+        """Evaluations and rounds, for these iterations and the inner or Newton work within them."""
+        return iterations * self.evaluations + extra, iterations * self.rounds
+
+    def _move(self, inclusion: Inclusion, before: Point, after: Point) -> Array:
+        return (after - before).peak()
+
     @property
-    def _rescues(self) -> bool:
-        """Whether Newton's method takes over when progress is slow."""
-        return False
+    def _adapts(self) -> bool:
+        return isinstance(self.steps, Rule) and self.steps == "auto"
 
     def _fixed_steps(self, inclusion: Inclusion, point: Point) -> Point | None:
         """The steps, if they do not adapt."""
+        if self._adapts:
+            return None
         if isinstance(self.steps, Rule):
-            if self.steps == "auto":
-                return None
-            return self._tie(inclusion, self._theory_steps(inclusion, point))
+            return self._tie(inclusion, self._theory_steps(inclusion, inclusion.nudged(point)))
         parts, structure = jax.tree.flatten(point)
         steps = map(self._block_steps, inclusion.kinds, parts)
         return self._tie(inclusion, jax.tree.unflatten(structure, list(steps)))
@@ -101,7 +127,30 @@ class Method(Pytree):
         return jnp.broadcast_to(steps[(..., *[None] * (part.ndim - steps.ndim))], part.shape)
 
 
+def as_steps(steps: Any) -> Any:
+    if isinstance(steps, str):
+        if steps not in ("auto", "theory"):
+            raise ValueError(f'steps must be "auto", "theory" or numbers, not {steps!r}.')
+        return Rule(steps)
+    if isinstance(steps, dict):
+        if unknown := [key for key in steps if key not in BLOCKS]:
+            raise ValueError(f"steps has the key {unknown[0]!r}. The keys are {BLOCKS}.")
+        return {key: _as_step(f"steps[{key!r}]", value) for key, value in steps.items()}
+    if np.ndim(steps := _as_step("steps", steps)) > 0:
+        raise ValueError('Give arrays of steps by block, as in {"x": ..., "multipliers": ...}.')
+    return steps
+
+
 def _as_step(name: str, value: Any) -> Any:
     value = as_real(name, value)
     require(lambda step: step > 0, f"{name} must be positive", value)
+    return value
+
+
+def as_setting(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> Any:
+    """Check one number in (low, high), or in [low, high) if ``closed``."""
+    if np.ndim(value := as_real(name, value)) > 0:
+        raise ValueError(f"{name} must be one number.")
+    wanted = f"{name} must lie in {'[' if closed else '('}{low:g}, {high:.3g})"
+    require(lambda v: ((v > low) | (closed & (v == low))) & (v < high), wanted, value)
     return value

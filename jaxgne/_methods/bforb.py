@@ -1,16 +1,24 @@
 """Bregman forward-reflected-backward splitting."""
 
-import jax
+from typing import Any
 
-from .._base.vectors import Point
+import jax
+import jax.numpy as jnp
+
+from .._base.vectors import Point, Vector, finite_or
 from .._inclusion.inclusion import Inclusion
+from .._inclusion.linearization import Linearization
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
-from .base import State
+from .._sets.simplex import Simplex
+from .._sets.switches import SwitchHull
+from .base import Step
 from .forb import FoRB
 
 # The softmax has a slope of at most ½, so logits may take twice the Euclidean step.
 ENTROPY_GAIN = 2.0
+# Logits travel far while probabilities stand still, which the tuning mistakes for rest.
+MOST_BALANCE = 0.3
 
 
 class BFoRB(FoRB):
@@ -20,28 +28,58 @@ class BFoRB(FoRB):
         ω⁺ = J(ω − Γ(2Bω − Bω⁻))                 elsewhere
 
     A softmax replaces the projection. The state keeps logits, so probabilities can vanish
-    without underflow. Ananduta and Grammatico (2022), Algorithm 1.
+    without underflow. Ananduta and Grammatico (2022), Algorithm 1, and on a network Algorithm 2.
     """
 
-    def _init(self, inclusion: Inclusion, point: Point) -> State:
-        image = inclusion.each_block(lambda block, part: block._to_mirror(part), point)
-        return State(point, (image, inclusion.forward(point)))
+    _consensus = "laplacian"
 
-    def _step(self, inclusion: Inclusion, state: State, steps: Point) -> State:
-        image, earlier = state.memory
-        push = inclusion.forward(state.point)
+    def init(self, inclusion: Inclusion, point: Point) -> Any:
+        image = inclusion.each_block(lambda block, part: block._to_mirror(part), point)
+        return image, inclusion.forward(point)
+
+    def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
+        image, earlier = memory
+        push = inclusion.forward(point)
         image -= steps * (2 * push - earlier)
         pairs = inclusion.each_block(
             lambda block, *rest: block._mirror_resolve(*rest), image, steps
         )
         image, point = jax.tree.transpose(jax.tree.structure(image), None, pairs)
-        return State(point, (image, push))
+        return point, (image, push)
 
     def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
-        steps = self._euclidean_steps(scaling, tuning)
+        if any(isinstance(block, Simplex | SwitchHull) for block in inclusion.sets):
+            tuning = tuning._replace(balance=jnp.minimum(tuning.balance, MOST_BALANCE))
+        steps = super()._tuned_steps(inclusion, scaling, tuning)
         return inclusion.each_block(
             lambda block, part: block._mirror_tie(part, ENTROPY_GAIN), steps
         )
+
+    def _plan(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point
+    ) -> Point:
+        """Lengthen automatic steps on long simplices, where few entries move at a time."""
+        simplices = [isinstance(block, Simplex) for block in inclusion.sets]
+        if not (self._adapts and any(simplices)):
+            return steps
+        model, x = Linearization(inclusion, point), point.primal
+
+        def on_simplices(vector: Vector, elsewhere: float) -> Vector:
+            pairs = zip(vector.parts, simplices, strict=True)
+            return Vector(
+                tuple(p if is_one else jnp.full_like(p, elsewhere) for p, is_one in pairs)
+            )
+
+        def force(move: Vector) -> Vector:
+            move = on_simplices(scaling.scale * move, 0)
+            return model.abs_J(move) + model.abs_At(model.abs_A(move) * steps.dual)
+
+        # The Euclidean steps allow for all entries moving at once. Each moves by its share only.
+        shares = x.map(lambda p: p / p.sum(axis=-1, keepdims=True) + 1 / p.shape[-1])
+        used = on_simplices((force(shares.map(finite_or)) / force(x.full(1))).map(finite_or), 0)
+        longest = max(part.shape[-1] for part in x.parts)
+        gain = jnp.clip(1 / (ENTROPY_GAIN * used.peak()), 1, longest)
+        return Point(steps.primal * on_simplices(x.full(gain), 1), steps.dual)
 
     def _tie(self, inclusion: Inclusion, steps: Point) -> Point:
         return inclusion.each_block(lambda block, part: block._mirror_tie(part), steps)

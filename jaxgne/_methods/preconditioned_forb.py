@@ -1,42 +1,48 @@
 """Preconditioned forward-reflected-backward splitting."""
 
-from .._base.vectors import Point, positive_or
-from .._inclusion.constants import lipschitz
+from typing import Any
+
+from .._base.vectors import Point
+from .._inclusion.constants import dominant_steps, lipschitz
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
-from .base import Method, State
+from .base import Step, as_setting
+from .preconditioned_fb import Preconditioned
 
 
-class PreconditionedFoRB(Method):
+class PreconditionedFoRB(Preconditioned):
     """FoRB that updates the multipliers after the decisions, for any monotone game.
 
-        x⁺ = J(x − α(2Fx − Fx⁻ + Aᵀλ))
-        λ⁺ = [λ + β(A(2x⁺ − x) − b)]₊,    1/α > 2ℓ_F + β‖A‖²
+        x⁺ = J(x − α(2Fx − Fx⁻ + Aᵀλ) + θ(x − x⁻))
+        λ⁺ = [λ + β(A(2x⁺ − x) − b) + θ(λ − λ⁻)]₊,    1/α > 2ℓ_F/(1 − 3θ) + β‖A‖²
 
-    Only F limits the steps by its Lipschitz constant, so they are longer than FoRB's.
-    Belgioioso and Grammatico (2023), Algorithm 5.
+    θ < 1/3 is the ``inertia``. Only F limits the steps by its Lipschitz constant, so they are
+    longer than FoRB's. Belgioioso and Grammatico (2023), Algorithm 5.
     """
 
-    def _init(self, inclusion: Inclusion, point: Point) -> State:
-        return State(point, inclusion.gradient(point.primal))
+    inertia: Any = 0.0
 
-    def _step(self, inclusion: Inclusion, state: State, steps: Point) -> State:
-        x, multipliers = state.point.primal, state.point.dual
-        gradient, (prices, values) = inclusion.gradient(x), inclusion.prices(state.point)
-        x = inclusion.project(
-            x - steps.primal * (2 * gradient - state.memory + prices), steps.primal
-        )
-        ahead = multipliers + steps.dual * (2 * inclusion.constraints(x) - values)
-        return State(Point(x, inclusion.project_dual(ahead, steps.dual)), gradient)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(inertia=as_setting("inertia", self.inertia, 0, 1 / 3, closed=True))
+
+    def init(self, inclusion: Inclusion, point: Point) -> Any:
+        return point, inclusion.gradient(point.primal)
+
+    def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
+        (earlier, old_gradient), gradient = memory, inclusion.gradient(point.primal)
+        start = point + (point - earlier) * self.inertia
+        new = self._sweep(inclusion, point, 2 * gradient - old_gradient, steps, start)
+        return new, (point, gradient)
 
     def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
-        return inclusion.tie(tuning.steps(scaling, caution=2.05))
+        # The printed inertia is not weighted by the preconditioner, so the coupling needs room too.
+        return tuning.steps(scaling, caution=2.05) * (1 - 3 * self.inertia)
 
     def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
-        stiffness = lipschitz(inclusion.gradient, point.primal)
-        coupling = lipschitz(inclusion.constraints, point.primal)
-        primal, dual = 0.98 / (2 * stiffness + coupling), 0.98 / coupling
-        return Point(
-            point.primal.full(positive_or(primal, 1)), point.dual.full(positive_or(dual, 1))
-        )
+        def cocoercive_part(point: Point) -> Point:
+            return Point(inclusion.gradient(point.primal), inclusion.damping(point.dual))
+
+        stiffness = 2 * lipschitz(cocoercive_part, point) / (1 - 3 * self.inertia)
+        return dominant_steps(inclusion, point, stiffness)

@@ -50,6 +50,7 @@ def solve_batch(
     init: Any = None,
     history: bool | Callable[..., Any] = False,
     failed_derivative: str = "nan",
+    min_move: Any = None,
 ) -> Solution:
     """Solve many games on all cores. Each gets its own status, and one failure harms no other.
 
@@ -61,7 +62,15 @@ def solve_batch(
     The other options are those of ``solve``.
     """
     request = as_request(
-        stacked(games), method, tol, max_iter, init, history, failed_derivative, batch_axes=1
+        stacked(games),
+        method,
+        tol,
+        max_iter,
+        init,
+        history,
+        failed_derivative,
+        min_move,
+        batch_axes=1,
     )
     return _solve_request(*request)
 

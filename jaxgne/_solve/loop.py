@@ -78,9 +78,9 @@ class Loop(Pytree):
         history = self.recorder.write(
             self.recorder.blank(inclusion), count, inclusion, start, error
         )
-        state, tuning = self.method._init(inclusion, start), Tuning.guess(scaling)
+        state, tuning = State(start, self.method.init(inclusion, start)), Tuning.guess(scaling)
         progress = Progress(state, error, tuning, count, status, count, error, history)
-        fixed = self.method._fixed_steps(inclusion, inclusion.nudged(start))
+        fixed = self.method._fixed_steps(inclusion, start)
         horizon = horizon_of(inclusion, scaling, start)
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
@@ -105,22 +105,31 @@ class Loop(Pytree):
     ) -> Progress:
         """Run one scan of steps, and check where it ended."""
         inclusion, method = self.inclusion, self.method
-        steps = fixed or method._tuned_steps(inclusion, scaling, progress.tuning)
-        count = jnp.minimum(self.limits.max_iter - progress.iterations, CHECK_EVERY)
+        steps = fixed or method._tie(
+            inclusion, method._tuned_steps(inclusion, scaling, progress.tuning)
+        )
+        plan = method._plan(inclusion, scaling, progress.tuning, steps, progress.state.point)
+        allowed = jnp.minimum(self.limits.max_iter - progress.iterations, CHECK_EVERY)
 
-        def step(carry: tuple[State, Any], index: Array) -> tuple[tuple[State, Any], None]:
-            state, history = method._step(inclusion, carry[0], steps), carry[1]
-            # Past max_iter the state stands still, and the history has no row to write to. Masking
-            # only the point makes XLA update it in place, in a kernel that is five times slower.
-            state = select(index <= count, state, carry[0])
+        def step(carry: tuple, index: Array) -> tuple[tuple, None]:
+            old, history, count, stalled = carry
+            state = State(*method.step(inclusion, old.point, old.memory, plan))
+            # Past its last step the state stands still. Masking only the point makes XLA update
+            # it in place, in a kernel that is five times slower.
+            state = select(index <= count, state, old)
+            if self.limits.min_move is not None:
+                small = method._move(inclusion, old.point, state.point) <= self.limits.min_move
+                stalls = small & (index <= count)
+                count, stalled = jnp.where(stalls, index, count), stalled | stalls
             if history is not None:
                 error = residual(inclusion, scaling, state.point, self.limits.tol)
-                row = progress.iterations + index
+                row = jnp.where(index <= count, progress.iterations + index, self.recorder.rows)
                 history = self.recorder.write(history, row, inclusion, state.point, error)
-            return (state, history), None
+            return (state, history, count, stalled), None
 
-        indices = jnp.arange(1, CHECK_EVERY + 1, dtype=count.dtype)
-        (state, history), _ = lax.scan(step, (progress.state, progress.history), indices)
+        indices = jnp.arange(1, CHECK_EVERY + 1, dtype=allowed.dtype)
+        first = (progress.state, progress.history, allowed, jnp.asarray(False))
+        (state, history, count, stalled), _ = lax.scan(step, first, indices)
         error = residual(inclusion, scaling, state.point, self.limits.tol)
         escaped = has_escaped(state.point, horizon)
         # To reach the horizon from far inside it is the mark of steps that are too long.
@@ -131,7 +140,9 @@ class Loop(Pytree):
 
             def learn(_: Any) -> tuple[Tuning, Array]:
                 old, before = progress.tuning, progress.state.point
-                new, off = old.learn(inclusion, scaling, before, state.point, failed)
+                new, off = old.learn(
+                    inclusion, scaling, before, state.point, failed, method._cocoercive
+                )
                 return new, (off | method._must_redo(old, new)) & (error > progress.residual / 2)
 
             # Steps that cut the residual this fast have nothing to learn.
@@ -148,6 +159,7 @@ class Loop(Pytree):
             (escaped & (failed | ~redo), Status.DIVERGED),
             (failed, Status.NON_FINITE),
             *self.limits.cases(error, after.iterations),
+            (stalled & ~redo, Status.MAX_ITER),
             (round_over & method._rescues & after.is_slow(self.limits.tol), SLOW),
             (round_over & (not method._rescues or not inclusion.affine), PAUSED),
         )
@@ -174,9 +186,9 @@ class Loop(Pytree):
 
             def hand_over(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
                 after, pull = rescue.run(*carry)
-                return after._replace(
-                    state=self.method._init(self.inclusion, after.state.point)
-                ), pull
+                point = after.state.point
+                state = State(point, self.method.init(self.inclusion, point))
+                return after._replace(state=state), pull
 
             progress, pull = when_alone(slow, hand_over, (progress, pull))
 

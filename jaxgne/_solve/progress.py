@@ -48,6 +48,7 @@ class Progress(Pytree):
 class Limits(Pytree):
     tol: Array
     max_iter: Array
+    min_move: Array | None = None
 
     def cases(self, residual: Array, iterations: Array) -> list[tuple[Array, Status]]:
         return [

@@ -11,7 +11,7 @@ from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import Pytree, static
 from .._game.formulation import BaseGame
 from .._methods.auto import Auto
-from .._methods.base import Method
+from .._methods.base import Method, as_setting
 from .start import Start, as_start
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
@@ -29,6 +29,7 @@ class Options(Pytree):
     history_rows: int = static()
     watch: Callable[..., Any] | None = static()
     failed_derivative: str = static()
+    min_move: Any = None
     lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
 
 
@@ -40,6 +41,7 @@ def as_request(
     init: Any,
     history: Any = False,
     failed_derivative: Any = "nan",
+    min_move: Any = None,
     batch_axes: int = 0,
 ) -> tuple[BaseGame, Start | None, Options]:
     if not isinstance(game, BaseGame):
@@ -70,6 +72,10 @@ def as_request(
     rows = int(max_iter) + 1 if history else 0
     watch = history if callable(history) else None
     options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch, failed_derivative)
+    if min_move is not None:
+        options = options._replace(
+            min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
+        )
     return with_dtype((game, as_start(init), options), dtype)
 
 

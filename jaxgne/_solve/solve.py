@@ -34,6 +34,7 @@ def solve(
     init: Any = None,
     history: bool | Callable[..., Any] = False,
     failed_derivative: str = "nan",
+    min_move: Any = None,
 ) -> Solution:
     """Find a variational generalized Nash equilibrium. Works inside ``jit``, ``vmap`` and ``grad``.
 
@@ -49,9 +50,11 @@ def solve(
         history: ``True`` records every iteration. A function of x also has its values recorded.
         failed_derivative: The derivative of a solution that is not ``SOLVED``: ``"nan"``, or
             ``"zero"`` so that a loss over a batch can mask such games.
+        min_move: Also stop once a step changes no entry by more than this, as some papers do. The
+            status is then ``MAX_ITER``, unless the residual is within ``tol`` too.
     """
     solution = compiled(solve_one)(
-        *as_request(game, method, tol, max_iter, init, history, failed_derivative)
+        *as_request(game, method, tol, max_iter, init, history, failed_derivative, min_move)
     )
     return trimmed(solution)
 
@@ -75,7 +78,7 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
         recorder = Recorder(
             options.history_rows, options.watch and problem.of_profile(options.watch)
         )
-        limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32))
+        limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
         origin = problem.start(start)
         loop = Loop(problem.inclusion, options.method, origin, limits, recorder, options.lean)
         end, scaling = lax.stop_gradient(loop).run()

@@ -42,13 +42,14 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
         inclusion, point = problem.inclusion, problem.start(start)
         frozen, origin = lax.stop_gradient((inclusion, point))
         scaling = measure(frozen, origin, origin)
-        steps = method._fixed_steps(frozen, frozen.nudged(origin))
-        steps = steps or method._tuned_steps(frozen, scaling, Tuning.safe(scaling))
+        steps, tuning = method._fixed_steps(frozen, origin), Tuning.safe(scaling)
+        steps = steps or method._tie(frozen, method._tuned_steps(frozen, scaling, tuning))
+        plan = method._plan(frozen, scaling, tuning, steps, origin)
 
-        def advance(state: Any, _: None) -> tuple[Any, None]:
-            return method._step(inclusion, state, steps), None
+        def advance(state: tuple, _: None) -> tuple[tuple, None]:
+            return method.step(inclusion, *state, plan), None
 
-        point = lax.scan(advance, method._init(inclusion, point), length=n_steps)[0].point
+        point = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0][0]
         end = lax.stop_gradient(point)
         scaling = scaling if frozen.affine else measure(frozen, end, origin, scaling)
         error = residual(frozen, scaling, end, options.tol)
