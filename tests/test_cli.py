@@ -26,7 +26,7 @@ def test_unsolved_games_set_the_exit_code(capsys):
 @pytest.mark.parametrize(
     ("command", "allowed"),
     [
-        ("sweep bertrand", "cournot, participation-cournot"),
+        ("sweep bertrand", "cournot, demand-side"),
         ("sweep cournot --method newton", "auto, bforb, forb"),
         ("sweep cournot --games 0", "whole number from 1"),
         ("sweep cournot --tol nan", "positive number"),

@@ -68,7 +68,7 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         problem = Problem(game, options.dtype)
         whole, inclusion = problem.formulation, problem.inclusion
 
-        def blocks(x: Array, strategy: Array | None) -> Vector:
+        def blocks(x: Array, strategy: Any) -> Vector:
             return Vector(tuple(strategy if part is None else part for part in whole.split(x)))
 
         x = blocks(start.x, start.strategy)

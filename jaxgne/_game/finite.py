@@ -23,10 +23,10 @@ class FiniteGame(BaseGame):
     ``shared`` constrains that x. Two-player constant-sum games are monotone; most others are not,
     and are either solved truly or not called solved.
 
-    >>> rows = [[1, -1], [-1, 3]]
+    >>> rows = [[1, -1], [-1, 5]]
     >>> game = gne.FiniteGame([rows, [[-cost for cost in row] for row in rows]])
     >>> gne.solve(game).probabilities[0].round(4).tolist()
-    [0.6667, 0.3333]
+    [0.75, 0.25]
     """
 
     costs: Any

@@ -72,7 +72,7 @@ class Formulation:
 
         def deviate(player: Array) -> Any:
             triples = zip(self.owners, y, x, strict=True)
-            return function(tuple(jnp.where(owner == player, *ends) for owner, *ends in triples))
+            return function(tuple(jnp.where(owner == player, a, b) for owner, a, b in triples))
 
         return jax.vmap(deviate)(jnp.arange(self.n_players))
 

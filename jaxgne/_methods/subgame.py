@@ -98,7 +98,7 @@ class DoubleLayer(Method):
         multipliers = inclusion.with_duals("private", end.dual, point.dual)
         return Point(end.primal, multipliers), Count(count.subgames + 1, count.inner + spent)
 
-    def _inner_steps(self, memory: Any) -> Array:
+    def _inner_steps(self, memory: Any) -> Any:
         return memory.inner
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._base.control import anywhere
@@ -63,9 +62,9 @@ class SwitchHull(LocalSet):
             return image, jax.nn.sigmoid(image)
         # A batch has one shape, so the recursion's width follows the largest limit at run time.
         size = image.shape[-1]
-        widths = [*(w for w in 8 * 4 ** np.arange(10) if 2 * w <= size), size]
+        widths = [*(8 * 4**k for k in range(10) if 16 * 4**k <= size), size]
         level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
-        branches = [functools.partial(_mean_action, int(width)) for width in widths]
+        branches = [functools.partial(_mean_action, width) for width in widths]
         return image, lax.switch(level, branches, image, self.at_most)
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:

@@ -23,7 +23,7 @@ from .._methods.base import Method, State
 from .history import Recorder
 from .progress import Limits, Progress, certified, first_of, has_escaped, horizon_of
 from .rescue import FIRST_PULL, Rescue
-from .status import PAUSED, SLOW, Status
+from .status import PAUSED, SLOW, STALLED, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
 FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others
@@ -51,6 +51,8 @@ class Loop(Pytree):
     def run(self) -> tuple[Progress, Scaling]:
         """The last state, and the units in which it was judged."""
         progress, scaling = self._converge()
+        status = first_of((progress.status == STALLED, Status.MAX_ITER), (True, progress.status))
+        progress = progress._replace(status=status)
         if self.inclusion.own is None:
             return progress, scaling
         point, long = progress.state.point, progress.iterations > FIRST_ROUND[True]
@@ -159,7 +161,7 @@ class Loop(Pytree):
             (escaped & (failed | ~redo), Status.DIVERGED),
             (failed, Status.NON_FINITE),
             *self.limits.cases(error, after.iterations),
-            (stalled & ~redo, Status.MAX_ITER),
+            (stalled & ~redo, STALLED),
             (round_over & method._rescues & after.is_slow(self.limits.tol), SLOW),
             (round_over & (not method._rescues or not inclusion.affine), PAUSED),
         )
@@ -192,7 +194,7 @@ class Loop(Pytree):
 
             progress, pull = when_alone(slow, hand_over, (progress, pull))
 
-        final = (progress.status == SLOW) | (progress.status > Status.MAX_ITER)
+        final = (progress.status <= SLOW) | (progress.status > Status.MAX_ITER)
         if not self.inclusion.affine:
             progress, scaling = when(~final, self._remeasure, (progress, scaling))
         halved = progress.residual < last.best / 2

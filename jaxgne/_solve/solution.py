@@ -100,7 +100,7 @@ class Solution(Pytree):
         if self._actions is None:
             raise AttributeError("Only the solution of a mixed game has actions and probabilities.")
 
-        def each(sets: Any, strategy: Array, *more: Any) -> Any:
+        def each(sets: Any, strategy: Any, *more: Any) -> Any:
             return function(*sets._distribution(strategy), *more)
 
         for _ in range(np.ndim(self.status)):

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
 RUNNING = -1
 PAUSED = -2  # for a review
 SLOW = -3  # and in need of Newton's method
+STALLED = -4  # by min_move
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",

@@ -47,7 +47,7 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
         plan = method._plan(frozen, scaling, tuning, steps, origin)
 
         def advance(state: tuple, _: None) -> tuple[tuple, None]:
-            return method.step(inclusion, *state, plan), None
+            return method.step(inclusion, state[0], state[1], plan), None
 
         point = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0][0]
         end = lax.stop_gradient(point)
