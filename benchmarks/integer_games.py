@@ -11,7 +11,7 @@ from matplotlib import pyplot as plt
 import jaxgne as gne
 from jaxgne.games import DemandSide, FlowControl
 
-from .racing import draw, timed_ready
+from .racing import draw, members, timed_ready
 
 WARM_ITERATIONS = 3000  # of B-FoRB: a warm start needs no converged solution
 
@@ -36,23 +36,25 @@ def devices(count, path):
 
 def warm_starts(n_users, count):
     """Mean moves and seconds a game, for each way to start."""
-    _, games = draw(FlowControl, count, n_users=n_users)
+    games = members(draw(FlowControl, count, n_users=n_users)[1])
 
-    def timed_warm(function, **options):
-        function(games, **options | {"max_iter": 0})
-        result, seconds = timed_ready(lambda: function(games, **options))
-        return result, seconds / count
+    def timed_each(function, inits, **options):
+        function(games[0], init=inits[0], **options | {"max_iter": 0})
+        pairs = list(zip(games, inits, strict=True))
+        results, seconds = timed_ready(lambda: [function(g, init=i, **options) for g, i in pairs])
+        return results, seconds / count
 
+    cold, bregman = [None] * count, gne.methods.BFoRB()
     starts = {
-        "zero": (None, 0),
-        "B-FoRB": timed_warm(gne.solve_batch, method=gne.methods.BFoRB(), max_iter=WARM_ITERATIONS),
-        "Auto": timed_warm(gne.solve_batch, tol=1e-3),
+        "zero": (cold, 0),
+        "B-FoRB": timed_each(gne.solve, cold, method=bregman, max_iter=WARM_ITERATIONS),
+        "Auto": timed_each(gne.solve, cold, tol=1e-3),
     }
     results = {}
-    for name, (init, preparing) in starts.items():
-        pure, seconds = timed_warm(gne.pure_equilibrium, init=init)
-        assert pure.success.all()
-        results[name] = float(pure.iterations.mean()), preparing, seconds
+    for name, (inits, preparing) in starts.items():
+        pure, seconds = timed_each(gne.pure_equilibrium, inits)
+        assert all(result.success for result in pure)
+        results[name] = np.mean([result.iterations for result in pure]), preparing, seconds
     jax.clear_caches()
     return results
 

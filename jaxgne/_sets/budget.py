@@ -19,7 +19,7 @@ class Budget(LocalSet):
 
     The totals are per player. ``total`` fixes the sum, and ``None`` is no bound.
 
-    >>> gne.Budget(0.0, 1.0, max_total=1.5).project([2.0, 1.0, -1.0]).tolist()
+    >>> gne.Budget(0.0, 1.0, max_total=1.5).project([2.0, 1.0, -1.0]).round(9).tolist()
     [1.0, 0.5, 0.0]
     """
 
