@@ -1,7 +1,7 @@
 """Figure 2 of Ananduta and Grammatico (2022): B-FoRB against FoRB on one core.
 
 Each solver runs to the paper's stop, a move of at most 1e-5, and to a residual of 1e-5. jaxgne
-stops by its own relative residual, which is stricter here than the outside one in the tables.
+stops by its own relative residual, at 1e-6, and the tables show the outside one.
 """
 
 from .harness import describe, figure_options, pin_to_one_core, table
@@ -54,7 +54,7 @@ def measure(models, method, listed):
         return int(sol.iterations), seconds, osqp_forb.outside_residual(model, *point)
 
     compiling = run(models[0], max_iter=0, min_move=0)[1]
-    ends = {"tol": 1e-12, "min_move": GOAL}, {"tol": GOAL, "min_move": 0}
+    ends = {"tol": 1e-12, "min_move": GOAL}, {"tol": GOAL / 10, "min_move": 0}
     runs = [[run(model, max_iter=MOST_ITERATIONS, **end) for end in ends] for model in models]
     jax.clear_caches()
     return np.array(runs), compiling

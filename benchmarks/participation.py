@@ -17,9 +17,9 @@ from .racing import draw, members, race, timed_ready
 
 def large_game():
     model = ParticipationCournot.random(jax.random.key(0), n_firms=50, n_markets=100)
-    for method, tol in ((gne.methods.Auto(), None), (gne.methods.BFoRB(), 1e-5)):
+    for method, most in ((gne.methods.Auto(), 100_000), (gne.methods.BFoRB(), 100)):
         gne.solve(model.game(), method, max_iter=0)
-        sol, seconds = timed_ready(lambda m=method, t=tol: gne.solve(model.game(), m, tol=t))
+        sol, seconds = timed_ready(lambda m=method, k=most: gne.solve(model.game(), m, max_iter=k))
         print(f"50 firms, 100 markets, {type(method).__name__}: {sol}, {seconds:.2f} s")
     print(f"Peak memory: {peak_mib():.0f} MiB\n")
 
@@ -55,7 +55,7 @@ def main(count=256, size=20 * 9):
         "Clarabel": run_clarabel,
         "OSQP, one warm workspace": lambda tol: run_osqp(problems, size, tol),
     }
-    race(solvers, run_clarabel(1e-13)[0])
+    race(solvers, np.array([programs.exact_participation(model) for model in members(models)]))
     print(f"Tracing and compiling: {compiling:.1f} s.")
 
 

@@ -68,6 +68,17 @@ def sparse_participation(model):
     return P, np.concatenate([q, np.zeros(size)]), A, lower, upper
 
 
+def exact_participation(model):
+    """The sales. Entering a market with probability x / limit is always allowed, so only Σx binds."""
+    H, f, A = cournot(model)
+    rows = np.vstack([A, np.kron(np.eye(len(model.max_markets)), np.ones(len(A)))])
+    upper = np.r_[np.full(len(f), 1e30), model.capacity, model.production_limit]
+    lower = np.r_[np.zeros(len(f)), np.full(len(rows), -1e30)]
+    x, _, flag, _ = daqp.solve(H, f, rows, upper, lower, primal_tol=1e-12)
+    assert flag == 1
+    return x
+
+
 def clarabel_data(P, q, A, lower, upper):
     """The same program in Clarabel's conic form."""
     equal = lower == upper
@@ -90,3 +101,49 @@ def run_clarabel(data, tol):
 
 def solve_clarabel(*program, tol=1e-12):
     return run_clarabel(clarabel_data(*program), tol)
+
+
+def best_equilibrium(model, P, q):
+    """The least ½xᵀPx + qᵀx over the equilibria of an ``Affine`` game with boxes and Ax ≤ b.
+
+    Where Q and Qᵀ share their null space, all equilibria have the same Qx and the same c·x. One
+    equilibrium comes from DAQP's solver for affine variational inequalities.
+    """
+    Q, c, A, b = (np.array(field) for field in (model.Q, model.c, model.A, model.b))
+    upper, lower = np.r_[model.upper, b], np.r_[model.lower, np.full(len(b), -1e30)]
+    x = np.zeros(len(c))
+    for _ in range(200):  # proximal steps, since Q is singular
+        shifted = Q + 0.01 * np.eye(len(c))
+        x, _, flag, info = daqp.solve(
+            shifted, c - 0.01 * x, A, upper, lower, is_avi=True, primal_tol=1e-12
+        )
+        assert flag == 1
+    _, sizes, directions = np.linalg.svd(Q)
+    fixed = directions[sizes > 1e-9 * sizes[0]]
+    binding = abs(info["lam"]) > 1e-9  # these constraints hold with equality at every equilibrium
+    rows = np.vstack([np.eye(len(c)), A, fixed])
+    ends = [
+        np.r_[np.where(binding, rows[: len(end)] @ x, end), fixed @ x] for end in (lower, upper)
+    ]
+    return solve_clarabel(
+        sparse.csc_matrix(P), q, rows, np.where(ends[0] < -1e29, -np.inf, ends[0]), ends[1]
+    )
+
+
+def sparse_ev(model):
+    """An affine ``EVCharging`` game as a QP, with a variable for each hour's total."""
+    count, hours = model.upper.shape
+    slope = np.asarray(model.price_scale / (count * model.capacity))
+    P = sparse.diags(np.r_[np.ravel(model.quadratic_cost + slope), slope], format="csc")
+    price = model.price_scale * model.base_demand / model.capacity
+    q = np.r_[np.ravel(model.linear_cost + price), np.zeros(hours)]
+    blocks = [
+        [sparse.kron(np.ones((1, count)), sparse.eye(hours)), -sparse.eye(hours)],
+        [sparse.kron(sparse.eye(count), np.ones((1, hours))), None],
+    ]
+    A = sparse.vstack([sparse.bmat(blocks), sparse.eye(len(q))], format="csc")
+    lower = np.r_[np.zeros(hours), model.energy, np.zeros(count * hours), np.full(hours, -np.inf)]
+    upper = np.r_[
+        np.zeros(hours), np.full(count, np.inf), np.ravel(model.upper), count * model.limit
+    ]
+    return P, q, A, lower, upper

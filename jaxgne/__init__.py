@@ -4,6 +4,7 @@ from . import games, methods
 from ._analysis.design import design
 from ._analysis.diagnose import diagnose
 from ._analysis.pure import pure_equilibrium
+from ._analysis.selection import select
 from ._analysis.verify import verify
 from ._game.actions import Switches
 from ._game.aggregative import AggregativeGame
@@ -11,6 +12,7 @@ from ._game.constraints import Capacity, ConvexInequality, LinearEquality, Linea
 from ._game.finite import FiniteGame
 from ._game.game import Game
 from ._game.mixed import MixedGame
+from ._game.network import Network
 from ._game.nonsmooth import L1, MaxOf, Prox
 from ._game.regions import ConvexSet, Polyhedron
 from ._sets.ball import Ball
@@ -38,6 +40,7 @@ __all__ = [
     "LinearInequality",
     "MaxOf",
     "MixedGame",
+    "Network",
     "Polyhedron",
     "Prox",
     "Simplex",
@@ -49,6 +52,7 @@ __all__ = [
     "games",
     "methods",
     "pure_equilibrium",
+    "select",
     "solve",
     "solve_batch",
     "unroll",

@@ -18,6 +18,15 @@ def test_a_sweep_reports_statuses_iterations_and_times(model, capsys):
     assert "solving" in output.err
 
 
+def test_compare_prints_a_row_for_each_method(capsys):
+    command = "compare cournot --methods fbf,relaxed:proximal-point --network ring --games 3"
+    assert main([*command.split(), "--set", "n_firms=4", "n_markets=2"]) == 0
+    rows = {row[0]: row[1:] for row in map(str.split, capsys.readouterr().out.splitlines())}
+    solved, iterations, evaluations, rounds, *_ = rows["fbf"]
+    assert (solved, int(evaluations), int(rounds)) == ("3/3", *[2 * int(iterations)] * 2)
+    assert rows["relaxed:proximal-point"][0] == "3/3"
+
+
 def test_unsolved_games_set_the_exit_code(capsys):
     assert main(["sweep", "cournot", "--games", "2", "--method", "FoRB", "--max-iter", "3"]) == 1
     assert "MAX_ITER 2" in capsys.readouterr().out
@@ -27,7 +36,7 @@ def test_unsolved_games_set_the_exit_code(capsys):
     ("command", "allowed"),
     [
         ("sweep bertrand", "cournot, demand-side"),
-        ("sweep cournot --method newton", "auto, bforb, forb"),
+        ("sweep cournot --method newton", "auto, bforb, extragradient"),
         ("sweep cournot --games 0", "whole number from 1"),
         ("sweep cournot --tol nan", "positive number"),
         ("sweep cournot --tol 1e-30", "at least"),
@@ -35,7 +44,14 @@ def test_unsolved_games_set_the_exit_code(capsys):
         ("sweep cournot --set n_firms=2.5", "whole number"),
         ("sweep cournot --set n_firms=-1", "at least 1"),
         ("sweep cournot --set density=2", "between 0 and 1"),
-        ("solve", "sweep"),
+        ("sweep cournot --method proximal-admm", "only equalities"),
+        ("sweep ev-charging --set scenario=cheap", "heterogeneous, homogeneous"),
+        ("compare cournot --methods fbf,newton", "auto, bforb"),
+        ("compare cournot --methods fbf:forb", "wraps no other"),
+        ("compare cournot --methods relaxed:forb", "needs an averaged method"),
+        ("compare cournot --methods proximal-admm", "only equalities"),
+        ("compare cournot --network star", "ring"),
+        ("fly", "sweep"),
         ("", "sweep"),
     ],
 )

@@ -6,10 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxgne as gne
 from benchmarks import programs
-from jaxgne.games import Cournot, ParticipationCournot, RateControl
+from jaxgne.games import (
+    Affine,
+    Cournot,
+    EVCharging,
+    ParticipationCournot,
+    RateControl,
+    TaskAllocation,
+)
 
 from .common import assert_close, draw_models, games_of, member
 
@@ -84,3 +92,66 @@ def test_scalar_fields_are_repeated_and_bad_ones_named():
     ]:
         with pytest.raises(ValueError, match=message):
             Cournot(**fields | change)
+
+
+@pytest.mark.parametrize("scenario", ["heterogeneous", "homogeneous"])
+def test_affine_ev_charging_agrees_with_clarabel_and_the_limit_binds(scenario):
+    model = EVCharging.random(jax.random.key(0), n_vehicles=40, scenario=scenario)
+    sol = gne.solve(model.game())
+    assert sol.success
+    assert_close(sol.x.ravel(), programs.solve_clarabel(*programs.sparse_ev(model))[: sol.x.size])
+    assert sol.multipliers[0][3] > 0.1
+
+
+def test_power_law_ev_charging_is_a_wardrop_equilibrium():
+    m = EVCharging.random(jax.random.key(0), n_vehicles=40, scenario="power-law")
+    sol = gne.solve(m.game())
+    assert sol.success
+    assert sol.multipliers[0][3] > 0.01
+    assert_close(sol.x.mean(0)[3], 0.55)
+    price = 0.15 * ((m.base_demand + sol.x.mean(0)) / 12) ** 1.5 + sol.multipliers[0]
+    for x, upper, energy, linear in zip(sol.x, m.upper, m.energy, m.linear_cost, strict=True):
+        best = optimize.linprog(
+            linear + price, -np.ones((1, 24)), [-energy], bounds=np.c_[0 * x, upper]
+        )
+        assert_close([x @ (linear + price), x.sum()], [best.fun, energy])
+
+
+@pytest.mark.parametrize("kinked", [False, True])
+def test_task_allocation_meets_its_optimality_conditions(kinked):
+    m = TaskAllocation.random(jax.random.key(0))
+    if kinked:  # the pieces now cross at 0.2, with slopes that differ by 4
+        m = dataclasses.replace(m, quadratic_cost=20.0, discount=4 - m.linear_cost)
+    proximal = gne.methods.Relaxed(gne.methods.ProximalADMM(), 1.1)
+    for sol in (gne.solve(m.game()), gne.solve(m.game(), proximal, network=gne.Network.ring(14))):
+        assert sol.success
+        x = np.asarray(sol.x)
+        work = np.einsum("itk,ik->it", m.allocation, x)
+        assert_close(work.sum(0), m.demand)
+        price = (
+            sol.multipliers[0]
+            - m.reward
+            + m.reward_decay * (np.log1p(m.demand) + work / (1 + m.demand))
+        )
+        push = np.einsum("itk,it->ik", m.allocation, price) + 2 * np.einsum(
+            "ikl,il->ik", m.friction, x
+        )
+        push += 2 * (np.sum(m.mix * x, 1) - m.target)[:, None] * m.mix
+        kink, curved = (
+            (m.discount + m.linear_cost) / m.quadratic_cost,
+            2 * m.quadratic_cost * x - m.discount,
+        )
+        least = np.where(x > kink + 1e-6, curved, m.linear_cost)
+        most = np.where(x < kink - 1e-6, m.linear_cost, curved)
+        assert_close(x, np.clip(x - push - np.clip(-push, least, most), 0, m.upper))
+        assert np.any(abs(x - kink) < 1e-6) == kinked
+
+
+def test_a_random_affine_game_is_monotone_with_a_continuum_of_equilibria():
+    m = Affine.random(jax.random.key(0))
+    assert np.linalg.eigvalsh(m.Q + m.Q.T).min() > -1e-12
+    one, other = (gne.solve(m.game(), init=start) for start in (-0.1, 0.3))
+    assert one.success & other.success
+    assert abs(one.x - other.x).max() > 0.05
+    assert_close(one.multipliers[0], other.multipliers[0])
+    assert (one.multipliers[0] > 0.05).tolist() == [True, False, True, False, True]

@@ -1,6 +1,7 @@
 """Linear systems that are given as a function on flat vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,25 +27,31 @@ def as_matrix(operator: Operator, like: Array) -> Array:
     return lax.map(jax.vmap(column), indices).reshape(-1, size)[:size].T
 
 
-def gmres(operator: Operator, target: Array, tol: Array | float, depth: int, cycles: int) -> Array:
-    """Restarted GMRES, until the residual is ``tol`` times the target or stops falling."""
+def gmres(
+    operator: Operator, target: Array, tol: Array | float, depth: int, cycles: int
+) -> tuple[Array, Array]:
+    """Restarted GMRES, until the residual is ``tol`` times the target or stops falling.
+
+    Returns the solution, and the number of products.
+    """
     goal = tol * jnp.linalg.norm(target)
 
     def cycle(carry: tuple) -> tuple:
-        solution, residual, _, count = carry
-        correction, left = _krylov_cycle(operator, residual, goal, depth)
+        solution, residual, _, count, products = carry
+        correction, left, used = _krylov_cycle(operator, residual, goal, depth)
         size = jnp.linalg.norm(left)
         going = (size > goal) & (size < 0.99 * jnp.linalg.norm(residual))
-        return solution + correction, left, going, count + 1
+        return solution + correction, left, going, count + 1, products + used
 
-    start = (jnp.zeros_like(target), target, goal > 0, 0)
-    return lax.while_loop(lambda carry: carry[2] & (carry[3] < cycles), cycle, start)[0]
+    start = (jnp.zeros_like(target), target, goal > 0, 0, 0)
+    end = lax.while_loop(lambda carry: carry[2] & (carry[3] < cycles), cycle, start)
+    return end[0], end[-1]
 
 
 def _krylov_cycle(
     operator: Operator, target: Array, goal: Array, depth: int
-) -> tuple[Array, Array]:
-    """The best solution within ``depth`` products, and its residual."""
+) -> tuple[Array, Array, Any]:
+    """The best solution within ``depth`` products, its residual, and the products used."""
     norm = jnp.linalg.norm(target)
     basis = jnp.zeros((depth + 1, len(target)), target.dtype).at[0].set(target / norm)
     # ``turn`` gathers the Givens rotations that make Arnoldi's matrix ``upper`` triangular.
@@ -70,7 +77,7 @@ def _krylov_cycle(
     k, basis, turn, upper, _ = lax.while_loop(lambda c: c[4] & (c[0] < depth), extend, start)
     rotated = norm * turn[:, 0]
     weights = solve_triangular(upper, jnp.where(jnp.arange(depth) < k, rotated[:-1], 0))
-    return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis
+    return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis, k
 
 
 def bicgstab(operator: Operator, target: Array, tol: Array, most: int) -> Array:

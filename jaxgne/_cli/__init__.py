@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import jax
 
-from . import sweep
+from . import compare, sweep
 from .catalogue import METHODS, MODELS, UsageError, settings_of
 
 
@@ -22,8 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
     parser = _Parser(prog="jaxgne", description="Generalized Nash equilibria on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgne {version('jaxgne')}")
-    commands = parser.add_subparsers(required=True, metavar="{sweep,list}")
+    commands = parser.add_subparsers(required=True, metavar="{sweep,compare,list}")
     sweep.declare(commands.add_parser("sweep", help="solve many random games of one model"))
+    compare.declare(commands.add_parser("compare", help="run several methods on the same games"))
     commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
     try:
         options = parser.parse_args(arguments)
@@ -46,5 +47,5 @@ def _list(_: argparse.Namespace) -> int:
         print(f"  {name:24}{' '.join(f'{k}={v}' for k, v in settings_of(model).items())}")
     print("Methods:")
     for name, method in METHODS.items():
-        print(f"  {name:24}{(method.__doc__ or '').splitlines()[0]}")
+        print(f"  {name:28}{(method.__doc__ or '').splitlines()[0]}")
     return 0

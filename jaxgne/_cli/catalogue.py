@@ -13,11 +13,15 @@ class UsageError(Exception):
 
 
 def _dashed(name: str) -> str:
-    return re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "-", name).lower()
+    return re.sub(r"(?<=[a-z]{3})(?=[A-Z])|(?<=EV)", "-", name).lower()
 
 
 MODELS = {_dashed(name): getattr(games, name) for name in games.__all__}
-METHODS = {_dashed(name): getattr(methods, name) for name in methods.__all__}
+METHODS = {
+    _dashed(name): method
+    for name in sorted(methods.__all__, key=str.lower)
+    if (method := getattr(methods, name)) is not methods.Method and not method._selects
+}
 
 
 def look_up(kind: str, name: str, table: dict[str, Any]) -> Any:
@@ -26,6 +30,19 @@ def look_up(kind: str, name: str, table: dict[str, Any]) -> Any:
         if known.replace("-", "") == re.sub("[-_]", "", name).lower():
             return value
     raise UsageError(f"unknown {kind} {name!r}. Choose from: {', '.join(table)}.")
+
+
+def parse_method(text: str, steps: str = "auto") -> Any:
+    """A method from its name. A wrapper's may be followed by a colon and the name of another."""
+    name, colon, inner = text.partition(":")
+    kind = look_up("method", name, METHODS)
+    if colon and "method" not in inspect.signature(kind).parameters:
+        raise UsageError(f"{name} wraps no other method, so {text!r} cannot have a colon.")
+    try:
+        wrapped = [look_up("method", inner, METHODS)()] if colon else []
+        return kind() if kind is methods.Auto else kind(*wrapped, steps=steps)
+    except TypeError as error:
+        raise UsageError(error) from None
 
 
 def settings_of(model: Any) -> dict[str, Any]:

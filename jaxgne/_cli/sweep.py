@@ -1,9 +1,7 @@
 """``jaxgne sweep``: draw and solve many games, and report how it went."""
 
 import argparse
-import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,63 +11,33 @@ from tqdm import tqdm
 
 from .._base.compiling import compiled
 from .._solve.batch import core_count, solve_batch
-from .._solve.request import DEFAULT_MAX_ITER, as_request
+from .._solve.problem import Problem
+from .._solve.request import as_request
 from .._solve.status import Status
-from .catalogue import METHODS, MODELS, UsageError, look_up, parse_settings
+from .arguments import declare_games, sampler
+from .catalogue import METHODS, UsageError, parse_method
 
 ROUND_BYTES = 2**21  # of game data for each core, between two updates of the progress bar
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    declare_games(parser, games=1000, tol=1e-9)
     add = parser.add_argument
-    add("model", metavar="MODEL", help=f"one of: {', '.join(MODELS)}")
-    add("--games", type=_whole(1), default=1000, metavar="N", help="how many (default 1000)")
-    add("--seed", type=_whole(0), default=0, metavar="S", help="game i depends on S and i alone")
     add("--method", default="auto", metavar="NAME", help=f"one of: {', '.join(METHODS)}")
-    add("--tol", type=_positive, default=1e-9, metavar="T", help="residual to reach (default 1e-9)")
-    add("--max-iter", type=_whole(1), default=DEFAULT_MAX_ITER, metavar="K", help="for each game")
-    add(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="such as n_firms=50",
-    )
     parser.set_defaults(run=run)
 
 
-def _whole(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not (text.isdecimal() and least <= int(text) < 2**32):
-            raise argparse.ArgumentTypeError(
-                f"must be a whole number from {least} to {2**32 - 1}, not {text!r}"
-            )
-        return int(text)
-
-    return parse
-
-
-def _positive(text: str) -> float:
-    try:
-        if 0 < (value := float(text)) < math.inf:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
-
-
 def run(options: argparse.Namespace) -> int:
-    model = look_up("model", options.model, MODELS)
-    method = look_up("method", options.method, METHODS)()
-    settings, key = parse_settings(model, options.set), jax.random.key(options.seed)
-    limits = {"tol": options.tol, "max_iter": options.max_iter}
+    (sample, title), method = sampler(options), parse_method(options.method)
+    key, limits = jax.random.key(options.seed), {"tol": options.tol, "max_iter": options.max_iter}
 
     def draw_one(index: Any) -> Any:
-        return model.random(jax.random.fold_in(key, index), **settings).game()
+        return sample(jax.random.fold_in(key, index))
 
     def check(index: Any) -> Any:
-        return as_request(draw_one(index), method, init=None, **limits)[0]
+        game, _, request = as_request(draw_one(index), method, init=None, **limits)
+        Problem(game, request.dtype).topology(method, None)
+        return game
 
     try:
         one = jax.eval_shape(check, 0)
@@ -83,10 +51,7 @@ def run(options: argparse.Namespace) -> int:
         games = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], draw(first))
         return solve_batch(games, method, **limits | changes)
 
-    described = " ".join(f"{name}={value}" for name, value in settings.items())
-    print(
-        f"{model.__name__} ({described}), {type(method).__name__}, tol {options.tol:g}", flush=True
-    )
+    print(f"{title}, {type(method).__name__}, tol {options.tol:g}", flush=True)
     statuses, iterations = [], []
     with tqdm(desc="compiling", total=options.games, unit=" games", leave=False) as bar:
         began = time.perf_counter()

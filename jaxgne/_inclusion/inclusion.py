@@ -39,6 +39,7 @@ class Inclusion(Pytree):
     affine_constraints: bool = static()
     laplacian: Closure | None = None  # on a network, the term Lλ that pulls multipliers together
     laplacian_weight: Any = 1.0
+    objective: Closure | None = None  # the gradient of what a selection minimises
 
     @classmethod
     def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
@@ -90,6 +91,10 @@ class Inclusion(Pytree):
         prices, values = self.prices(point)
         return Point(prices, -values)
 
+    def uncoupled(self, point: Point) -> Point:
+        """C(ω), the rest of B(ω)."""
+        return Point(self.gradient(point.primal), self.damping(point.dual))
+
     def damping(self, multipliers: Vector) -> Vector:
         if self.laplacian is None:
             return multipliers.full(0)
@@ -127,6 +132,11 @@ class Inclusion(Pytree):
         """Replace the blocks of one kind."""
         parts, pairs = iter(new.parts), zip(self.kinds[len(self.sets) :], old.parts, strict=True)
         return Vector(tuple(next(parts) if found == kind else part for found, part in pairs))
+
+    def with_consensus(self, new: Vector, old: Vector) -> Vector:
+        """Replace the decisions that a network adds."""
+        triples = zip(self.kinds, new.parts, old.parts, strict=False)
+        return Vector(tuple(a if kind == "consensus" else b for kind, a, b in triples))
 
     def only(self, kind: str) -> "Inclusion":
         """The inclusion with one kind of constraint, for use within a step."""

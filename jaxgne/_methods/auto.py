@@ -53,7 +53,9 @@ class Auto(Method):
         )
         return Point(x, multipliers), (trace, values, smooth)
 
-    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+    def _tuned_steps(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
+    ) -> Point:
         return tuning.steps(scaling, caution=jnp.where(tuning.cocoercive, 0.48, 2.05))
 
     def _plan(

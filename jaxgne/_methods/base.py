@@ -13,6 +13,7 @@ from .._base.vectors import Point, positive_or
 from .._inclusion.constants import lipschitz
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
+from .._inclusion.topology import Coordinator
 from .._inclusion.tuning import Tuning
 
 BLOCKS = ("x", "strategies", "multipliers", "private", "consensus")
@@ -50,6 +51,7 @@ class Method(Pytree):
     _consensus: ClassVar[str] = "damped"  # the form of the inclusion on a network
     _cocoercive: ClassVar[bool] = False  # whether the steps rest on F being so
     _rescues: ClassVar[bool] = False  # whether Newton's method takes over when progress is slow
+    _selects: ClassVar[bool] = False  # whether it follows an objective
 
     def __post_init__(self) -> None:
         self._set(steps=as_steps(self.steps))
@@ -62,16 +64,39 @@ class Method(Pytree):
         """The next point and memory."""
         raise NotImplementedError(f"{type(self).__name__} must define step.")
 
-    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+    def _tuned_steps(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
+    ) -> Point:
+        """Automatic steps. A wrapper may ask for ``margin`` times the room for F."""
         # ‖Γ^½ B Γ^½‖ < 1 holds if 1/α > ℓ + β‖A‖².
-        return tuning.steps(scaling, caution=1) * (self._auto_share * self.step_limit)
+        return tuning.steps(scaling, caution=margin) * (self._auto_share * self.step_limit)
 
-    def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
+    def _theory_steps(self, inclusion: Inclusion, point: Point, margin: Any = 1) -> Point:
         bound = self.step_limit / lipschitz(inclusion.forward, point)
-        return point.full(positive_or(0.98 * bound, 1))
+        return point.full(positive_or(0.98 * bound / margin, 1))
 
     def _tie(self, inclusion: Inclusion, steps: Point) -> Point:
         return inclusion.tie(steps)
+
+    @property
+    def _core(self) -> "Method":
+        """The method inside a wrapper."""
+        return self
+
+    def _prepare(
+        self,
+        topology: Coordinator,
+        units: Scaling,
+        tuning: Tuning,
+        fixed: Point | None,
+        point: Point,
+    ) -> tuple[Inclusion, Any]:
+        """The inclusion and the steps for ``step``."""
+        inclusion, steps = topology.inclusion, fixed
+        if steps is None:
+            steps = self._tie(inclusion, self._tuned_steps(inclusion, units, tuning))
+            inclusion, steps = topology.tuned(steps, self._core.step_limit)
+        return inclusion, self._plan(inclusion, units, tuning, steps, point)
 
     def _plan(
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point

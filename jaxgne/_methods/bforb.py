@@ -47,7 +47,9 @@ class BFoRB(FoRB):
         image, point = jax.tree.transpose(jax.tree.structure(image), None, pairs)
         return point, (image, push)
 
-    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+    def _tuned_steps(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
+    ) -> Point:
         if any(isinstance(block, Simplex | SwitchHull) for block in inclusion.sets):
             tuning = tuning._replace(balance=jnp.minimum(tuning.balance, MOST_BALANCE))
         steps = super()._tuned_steps(inclusion, scaling, tuning)

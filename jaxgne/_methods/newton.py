@@ -66,12 +66,13 @@ class Newton:
         scaled = self._scaled(point)
         return ravel_pytree(push)[0] + (z - scaled) + state.pull * (scaled - state.center), scaled
 
-    def step(self, state: NewtonState) -> NewtonState:
+    def step(self, state: NewtonState) -> tuple[NewtonState, Array]:
+        """The next state, and the further evaluations of F and of its derivative that it took."""
         error, jacobian, _ = jax.linearize(
             lambda z: self._equation(state, z), state.trial, has_aux=True
         )
-        direction = _solve(jacobian, -error)
-        z, left, scaled, descends = self._search(state, direction, jnp.linalg.norm(error))
+        direction, products = _solve(jacobian, -error)
+        length, z, left, scaled, descends = self._search(state, direction, jnp.linalg.norm(error))
 
         eps = self.steps.eps
         move = scaled - state.center
@@ -80,12 +81,12 @@ class Newton:
         solved = NewtonState(z, z, scaled, move, eased, jnp.asarray(0))
         going = state._replace(trial=z, tries=state.tries + 1)
         failed = state._replace(trial=state.accepted, pull=state.pull * 8, tries=jnp.asarray(0))
-        return select(
-            left <= allowed, solved, select(descends & (going.tries < MOST_TRIES), going, failed)
-        )
+        unsolved = select(descends & (going.tries < MOST_TRIES), going, failed)
+        spent = (products + 1 - jnp.round(jnp.log2(length))).astype(jnp.int32)
+        return select(left <= allowed, solved, unsolved), spent
 
     def _search(self, state: NewtonState, direction: Array, before: Array) -> tuple[Array, ...]:
-        """Halve the step until the error falls. Returns z, its error, its point, and success."""
+        """Halve the step until the error falls. Gives length, z, error, point and success."""
 
         def shorten(carry: tuple) -> tuple:
             length = carry[0] / 2
@@ -98,10 +99,10 @@ class Newton:
             return ~carry[-1] & (carry[0] > 0.5 ** MOST_HALVINGS[self.inclusion.affine])
 
         start = (jnp.full_like(before, 2), state.trial, before, state.center, jnp.asarray(False))
-        return lax.while_loop(unfinished, shorten, start)[1:]
+        return lax.while_loop(unfinished, shorten, start)
 
 
-def _solve(jacobian: Operator, target: Array) -> Array:
+def _solve(jacobian: Operator, target: Array) -> tuple[Array, Array]:
     if len(target) <= MOST_DENSE:
-        return jnp.linalg.solve(as_matrix(jacobian, target), target)
+        return jnp.linalg.solve(as_matrix(jacobian, target), target), jnp.asarray(len(target))
     return gmres(jacobian, target, tol=1e-3, depth=20, cycles=10)

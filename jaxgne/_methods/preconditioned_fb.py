@@ -1,6 +1,6 @@
 """Preconditioned forward-backward splitting."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from jax import Array
 
@@ -39,7 +39,8 @@ class PreconditionedFB(Preconditioned):
     Algorithm 1.
     """
 
-    averaged: ClassVar[bool] = True
+    step_limit = 2.0
+    averaged = True
     _cocoercive = True
 
     def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:

@@ -36,13 +36,12 @@ class PreconditionedFoRB(Preconditioned):
         new = self._sweep(inclusion, point, 2 * gradient - old_gradient, steps, start)
         return new, (point, gradient)
 
-    def _tuned_steps(self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning) -> Point:
+    def _tuned_steps(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
+    ) -> Point:
         # The printed inertia is not weighted by the preconditioner, so the coupling needs room too.
         return tuning.steps(scaling, caution=2.05) * (1 - 3 * self.inertia)
 
-    def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
-        def cocoercive_part(point: Point) -> Point:
-            return Point(inclusion.gradient(point.primal), inclusion.damping(point.dual))
-
-        stiffness = 2 * lipschitz(cocoercive_part, point) / (1 - 3 * self.inertia)
+    def _theory_steps(self, inclusion: Inclusion, point: Point, margin: Any = 1) -> Point:
+        stiffness = 2 * lipschitz(inclusion.uncoupled, point) / (1 - 3 * self.inertia)
         return dominant_steps(inclusion, point, stiffness)

@@ -47,7 +47,7 @@ class ProjectedFoRB(DoubleLayer):
     def _smooth_part(self, inclusion: Inclusion, point: Point) -> Callable[[Vector], Vector]:
         return lambda y: y.full(0)
 
-    def _theory_steps(self, inclusion: Inclusion, point: Point) -> Point:
+    def _theory_steps(self, inclusion: Inclusion, point: Point, margin: Any = 1) -> Point:
         return point.full(FoRB()._theory_steps(*inclusion.shared_view(point)).peak())
 
     def _inner_steps(self, memory: Any) -> None:

@@ -45,6 +45,8 @@ class DoubleLayer(Method):
         super().__post_init__()
         if not isinstance(self.inner, Method):
             raise TypeError(f"inner must be a method such as FoRB(), not {self.inner!r}.")
+        if self.inner._selects:
+            raise TypeError(f"{type(self.inner).__name__} is for select, and cannot be inner.")
         self._set(accuracy=as_setting("accuracy", self.accuracy, 0, 1, closed=True))
 
     def init(self, inclusion: Inclusion, point: Point) -> Any:
@@ -77,10 +79,7 @@ class DoubleLayer(Method):
         subgame = _subgame(inclusion, gradient, point, plan.outer)
         # No cost touches the consensus variables, so their part has a closed form.
         x = point.primal
-        if "consensus" in inclusion.kinds:
-            moved = (x - plan.outer.primal * gradient(x)).parts
-            triples = zip(inclusion.kinds, moved, x.parts, strict=False)
-            x = Vector(tuple(new if kind == "consensus" else old for kind, new, old in triples))
+        x = inclusion.with_consensus(x - plan.outer.primal * gradient(x), x)
         start = Point(x, inclusion.duals_of("private", point.dual))
         tolerance = self.accuracy * (count.subgames + 1).astype(point.dtype) ** -DECAY
 
@@ -102,7 +101,7 @@ class DoubleLayer(Method):
         return memory.inner
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
-        evaluations = extra * self.inner.evaluations
+        evaluations, _ = self.inner._work(extra, 0 * extra, False)
         return evaluations, iterations * (1 + networked) + (0 if self._local else evaluations)
 
 

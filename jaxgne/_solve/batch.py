@@ -24,6 +24,7 @@ from .._base.checks import is_traced
 from .._base.compiling import compiled, in_transformation
 from .._base.dtypes import common_dtype, with_dtype
 from .._game.formulation import BaseGame
+from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._methods.base import Method
 from .request import DEFAULT_MAX_ITER, Options, as_request
@@ -48,6 +49,7 @@ def solve_batch(
     tol: Any = None,
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
+    network: Network | None = None,
     history: bool | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
@@ -70,6 +72,7 @@ def solve_batch(
         history,
         failed_derivative,
         min_move,
+        network,
         batch_axes=1,
     )
     return _solve_request(*request)
@@ -102,7 +105,7 @@ def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Sol
         return trimmed(_solve_traced(problem, options, block, solve_one))
 
     problem = jax.tree.map(np.asarray, problem)
-    lean = options._replace(lean=options.method._rescues and block > 1)
+    lean = options._replace(lean=options.method._rescues and not options.network and block > 1)
     solutions = _solve_in_threads(problem, lean, block, solve_one)
     if len(slow := np.flatnonzero(solutions.status == SLOW)):
         hard = jax.tree.map(lambda leaf: leaf[slow], problem)

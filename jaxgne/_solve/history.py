@@ -9,7 +9,9 @@ from jax import Array
 from .._base.closure import Closure
 from .._base.pytree import Pytree, static
 from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion, each
+from .._inclusion.inclusion import each
+from .._inclusion.topology import Coordinator, Peers
+from .._methods.base import Method
 
 
 class History(Pytree):
@@ -20,35 +22,41 @@ class History(Pytree):
 
     residual: Array
     violation: Array  # the largest violation of a constraint, in the constraint's own units
+    consensus: Array  # the farthest that an agent's multiplier lies from the agents' mean
+    evaluations: Array  # so far
+    rounds: Array
     values: Any  # of the function that was passed as ``history``
 
 
 class Recorder(Pytree):
     rows: int = static()  # 0 records nothing
     watch: Closure | None  # the user's function, of the primal Vector
+    topology: Coordinator
+    method: Method
 
-    def blank(self, inclusion: Inclusion) -> History | None:
+    def blank(self) -> History | None:
         if not self.rows:
             return None
-        zero = inclusion.zero()
-        scalar = jnp.zeros((), zero.dtype)
-        row = History(scalar, scalar, self.watch and self.watch(zero.primal))
+        zero = self.topology.inclusion.zero()
+        row = self._row(jnp.int32(0), jnp.int32(0), zero, jnp.zeros((), zero.dtype))
         return jax.tree.map(
             lambda v: jnp.full((self.rows, *jnp.shape(v)), jnp.nan, zero.dtype), row
         )
 
     def write(
-        self,
-        history: History | None,
-        index: Array,
-        inclusion: Inclusion,
-        point: Point,
-        residual: Array,
+        self, history: History | None, index: Array, extra: Array, point: Point, residual: Array
     ) -> History | None:
+        """Record the point after ``index`` iterations, which took ``extra`` inner work."""
         if history is None:
             return None
-        violation = each(
-            inclusion.duals, lambda dual, c: dual._violation(c), inclusion.constraints(point.primal)
-        )
-        row = History(residual, violation.peak(), self.watch and self.watch(point.primal))
+        row = self._row(index, extra, point, residual)
         return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)
+
+    def work(self, iterations: Array, extra: Array) -> tuple[Array, Array]:
+        return self.method._work(iterations, extra, isinstance(self.topology, Peers))
+
+    def _row(self, index: Array, extra: Array, point: Point, residual: Array) -> History:
+        whole, x = self.topology.whole, self.topology.gather(point).primal
+        violation = each(whole.duals, lambda dual, c: dual._violation(c), whole.constraints(x))
+        consensus, watched = self.topology.disagreement(point).peak(), self.watch and self.watch(x)
+        return History(residual, violation.peak(), consensus, *self.work(index, extra), watched)

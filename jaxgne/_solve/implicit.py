@@ -123,7 +123,7 @@ def _solve(operator: Operator, target: Array, n_primal: int, tol: Array) -> Arra
 
     def thorough(_: Any) -> tuple[Array, Array]:
         if size > MOST_DENSE:
-            solution = gmres(operator, target, tol, depth=50, cycles=200)
+            solution, _ = gmres(operator, target, tol, depth=50, cycles=200)
             return solution, jnp.linalg.norm(operator(solution) - target) <= allowed
         matrix = jnp.nan_to_num(as_matrix(operator, target))
         solution = jnp.linalg.lstsq(matrix, target, jnp.finfo(target.dtype).eps ** 0.75)[0]

@@ -16,8 +16,8 @@ from .._base.vectors import Point, Vector
 from .._inclusion.certificates import has_empty_set
 from .._inclusion.convexity import curves_down, may_curve_down
 from .._inclusion.inclusion import Inclusion
-from .._inclusion.residual import residual
 from .._inclusion.scaling import Scaling, measure
+from .._inclusion.topology import Coordinator, Peers
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method, State
 from .history import Recorder
@@ -41,54 +41,55 @@ class Review(Pytree):
 
 
 class Loop(Pytree):
-    inclusion: Inclusion
+    topology: Coordinator
     method: Method
-    start: Point
+    start: Point  # like all points here, of the topology's inclusion
     limits: Limits
     recorder: Recorder
-    lean: bool = static()  # leave out Newton's method, and end as SLOW where it is needed
+    lean: bool = static(default=False)  # leave out Newton's method; end as SLOW where it is needed
+
+    @property
+    def _rescues(self) -> bool:
+        return self.method._rescues and not isinstance(self.topology, Peers)
 
     def run(self) -> tuple[Progress, Scaling]:
         """The last state, and the units in which it was judged."""
         progress, scaling = self._converge()
-        status = first_of((progress.status == STALLED, Status.MAX_ITER), (True, progress.status))
-        progress = progress._replace(status=status)
-        if self.inclusion.own is None:
-            return progress, scaling
-        point, long = progress.state.point, progress.iterations > FIRST_ROUND[True]
-        suspect = long | may_curve_down(self.inclusion, scaling, self.start, point)
-        concave = when(
-            suspect & (progress.status == Status.SOLVED),
-            lambda _: curves_down(self.inclusion, scaling, point),
-            jnp.asarray(False),
+        whole, gather, concave = self.topology.whole, self.topology.gather, jnp.asarray(False)
+        if whole.own is not None:
+            point, long = gather(progress.state.point), progress.iterations > FIRST_ROUND[True]
+            suspect = long | may_curve_down(whole, scaling, gather(self.start), point)
+            suspect &= progress.status == Status.SOLVED
+            concave = when(suspect, lambda _: curves_down(whole, scaling, point), concave)
+        status = first_of(
+            (concave, Status.NOT_CONVEX),
+            (progress.status == STALLED, Status.MAX_ITER),
+            (True, progress.status),
         )
-        status = first_of((concave, Status.NOT_CONVEX), (True, progress.status))
         return progress._replace(status=status), scaling
 
     def _converge(self) -> tuple[Progress, Scaling]:
-        inclusion, start = self.inclusion, self.start
-        scaling = measure(inclusion, start, start)
-        error, count = (
-            residual(inclusion, scaling, start, self.limits.tol),
-            jnp.zeros((), jnp.int32),
-        )
+        topology, start, origin = self.topology, self.start, self.topology.gather(self.start)
+        scaling, count = measure(topology.whole, origin, origin), jnp.zeros((), jnp.int32)
+        error = topology.residual(scaling, start, self.limits.tol)
         status = first_of(
-            (has_empty_set(inclusion), Status.INFEASIBLE),
+            (has_empty_set(topology.whole), Status.INFEASIBLE),
             (~jnp.isfinite(error), Status.NON_FINITE),
             *self.limits.cases(error, count),
         )
-        history = self.recorder.write(
-            self.recorder.blank(inclusion), count, inclusion, start, error
+        history = self.recorder.write(self.recorder.blank(), count, count, start, error)
+        state = State(start, self.method.init(topology.inclusion, start))
+        progress = Progress(
+            state, error, Tuning.guess(scaling), count, count, status, count, error, history
         )
-        state, tuning = State(start, self.method.init(inclusion, start)), Tuning.guess(scaling)
-        progress = Progress(state, error, tuning, count, status, count, error, history)
-        fixed = self.method._fixed_steps(inclusion, start)
-        horizon = horizon_of(inclusion, scaling, start)
+        fixed = self.method._fixed_steps(topology.inclusion, start)
+        horizon = horizon_of(topology.whole, scaling, origin)
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
+            units = topology.units(scaling, progress.state.point)
             return lax.while_loop(
                 lambda progress: progress.running,
-                lambda progress: self._advance(progress, scaling, fixed, horizon),
+                lambda progress: self._advance(progress, scaling, units, fixed, horizon),
                 progress,
             )
 
@@ -96,22 +97,22 @@ class Loop(Pytree):
             paused = iterate(last.progress, last.scaling)
             return self._review(last, paused, horizon)
 
-        if self.lean and self.method._rescues and inclusion.affine:
+        if self.lean and self._rescues and topology.whole.affine:
             return iterate(progress, scaling), scaling
         first = Review(progress, scaling, error, count, jnp.asarray(FIRST_PULL, start.dtype))
         last = lax.while_loop(lambda last: last.progress.running, cycle, first)
         return last.progress, last.scaling
 
-    def _advance(
-        self, progress: Progress, scaling: Scaling, fixed: Point | None, horizon: Vector
-    ) -> Progress:
-        """Run one scan of steps, and check where it ended."""
-        inclusion, method = self.inclusion, self.method
-        steps = fixed or method._tie(
-            inclusion, method._tuned_steps(inclusion, scaling, progress.tuning)
-        )
-        plan = method._plan(inclusion, scaling, progress.tuning, steps, progress.state.point)
-        allowed = jnp.minimum(self.limits.max_iter - progress.iterations, CHECK_EVERY)
+    def _scan(
+        self, progress: Progress, scaling: Scaling, inclusion: Inclusion, plan: Any
+    ) -> tuple[Progress, Array]:
+        """Take the steps up to the next check. Also returns whether ``min_move`` ended them."""
+        method, limits = self.method, self.limits
+
+        def extra(state: State) -> Array:
+            if (inner := method._inner_steps(state.memory)) is None:
+                return progress.extra
+            return progress.extra + inner - method._inner_steps(progress.state.memory)
 
         def step(carry: tuple, index: Array) -> tuple[tuple, None]:
             old, history, count, stalled = carry
@@ -119,41 +120,59 @@ class Loop(Pytree):
             # Past its last step the state stands still. Masking only the point makes XLA update
             # it in place, in a kernel that is five times slower.
             state = select(index <= count, state, old)
-            if self.limits.min_move is not None:
-                small = method._move(inclusion, old.point, state.point) <= self.limits.min_move
+            if limits.min_move is not None:
+                small = method._move(inclusion, old.point, state.point) <= limits.min_move
                 stalls = small & (index <= count)
                 count, stalled = jnp.where(stalls, index, count), stalled | stalls
             if history is not None:
-                error = residual(inclusion, scaling, state.point, self.limits.tol)
-                row = jnp.where(index <= count, progress.iterations + index, self.recorder.rows)
-                history = self.recorder.write(history, row, inclusion, state.point, error)
+                error = self.topology.residual(scaling, state.point, limits.tol)
+                row = progress.iterations + jnp.minimum(index, count)
+                history = self.recorder.write(history, row, extra(state), state.point, error)
             return (state, history, count, stalled), None
 
-        indices = jnp.arange(1, CHECK_EVERY + 1, dtype=allowed.dtype)
+        allowed = jnp.minimum(limits.max_iter - progress.iterations, CHECK_EVERY)
         first = (progress.state, progress.history, allowed, jnp.asarray(False))
+        indices = jnp.arange(1, CHECK_EVERY + 1, dtype=allowed.dtype)
         (state, history, count, stalled), _ = lax.scan(step, first, indices)
-        error = residual(inclusion, scaling, state.point, self.limits.tol)
-        escaped = has_escaped(state.point, horizon)
+        return progress._replace(
+            state=state,
+            residual=self.topology.residual(scaling, state.point, limits.tol),
+            iterations=progress.iterations + count,
+            extra=extra(state),
+            history=history,
+        ), stalled
+
+    def _advance(
+        self,
+        progress: Progress,
+        scaling: Scaling,
+        units: Scaling,
+        fixed: Point | None,
+        horizon: Vector,
+    ) -> Progress:
+        """Run one scan of steps, and check where it ended."""
+        method, gather, before = self.method, self.topology.gather, progress.state.point
+        inclusion, plan = method._prepare(self.topology, units, progress.tuning, fixed, before)
+        after, stalled = self._scan(progress, scaling, inclusion, plan)
+        point, error = after.state.point, after.residual
+        escaped = has_escaped(gather(point), horizon)
         # To reach the horizon from far inside it is the mark of steps that are too long.
-        leapt = escaped & ~has_escaped(progress.state.point * 1e4, horizon) & (fixed is None)
+        leapt = escaped & ~has_escaped(gather(before) * 1e4, horizon) & (fixed is None)
         failed = ~jnp.isfinite(error) | leapt
         tuning, redo = progress.tuning, failed
         if fixed is None:
 
             def learn(_: Any) -> tuple[Tuning, Array]:
-                old, before = progress.tuning, progress.state.point
-                new, off = old.learn(
-                    inclusion, scaling, before, state.point, failed, method._cocoercive
-                )
+                old, insist = progress.tuning, method._core._cocoercive
+                new, off = old.learn(inclusion, units, before, point, failed, insist)
                 return new, (off | method._must_redo(old, new)) & (error > progress.residual / 2)
 
             # Steps that cut the residual this fast have nothing to learn.
             tuning, off = when(error > progress.residual / 4, learn, (tuning, jnp.asarray(False)))
             redo |= off
-            failed &= tuning.stiffness > state.point.eps**-2
-        state, error = select(redo, (progress.state, progress.residual), (state, error))
-        after = progress._replace(state=state, residual=error, tuning=tuning, history=history)
-        after = after._replace(iterations=progress.iterations + count)
+            failed &= tuning.stiffness > point.eps**-2
+        state, error = select(redo, (progress.state, progress.residual), (after.state, error))
+        after = after._replace(state=state, residual=error, tuning=tuning)
 
         length = jnp.maximum(FIRST_ROUND[inclusion.affine], after.round_start // 2)
         round_over = after.iterations - after.round_start >= length
@@ -162,40 +181,36 @@ class Loop(Pytree):
             (failed, Status.NON_FINITE),
             *self.limits.cases(error, after.iterations),
             (stalled & ~redo, STALLED),
-            (round_over & method._rescues & after.is_slow(self.limits.tol), SLOW),
-            (round_over & (not method._rescues or not inclusion.affine), PAUSED),
+            (round_over & self._rescues & after.is_slow(self.limits.tol), SLOW),
+            (round_over & (not self._rescues or not inclusion.affine), PAUSED),
         )
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
         return select(round_over, renewed, after)._replace(status=status)
 
     def _review(self, last: Review, progress: Progress, horizon: Vector) -> Review:
         """Decide how to go on after a pause."""
-        scaling, pull, earlier = last.scaling, last.pull, last.progress
-        slow = progress.status == SLOW
-        if not self.method._rescues:
-            move = progress.state.point - earlier.state.point
+        scaling, pull, slow = last.scaling, last.pull, progress.status == SLOW
+        whole, gather = self.topology.whole, self.topology.gather
+        if not self._rescues:
+            point = gather(progress.state.point)
+            move = point - gather(last.progress.state.point)
             unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
             status = when(
-                unsolved,
-                lambda _: certified(self.inclusion, scaling, progress, move),
-                progress.status,
+                unsolved, lambda s: certified(whole, scaling, point, move, s), progress.status
             )
             progress = progress._replace(status=status)
         elif not self.lean:
-            rescue = Rescue(
-                self.inclusion, scaling, self.limits, self.recorder, self.start, horizon
-            )
+            rescue = Rescue(whole, scaling, self.limits, self.recorder, self.start, horizon)
 
             def hand_over(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
                 after, pull = rescue.run(*carry)
                 point = after.state.point
-                state = State(point, self.method.init(self.inclusion, point))
-                return after._replace(state=state), pull
+                return after._replace(state=State(point, self.method.init(whole, point))), pull
 
             progress, pull = when_alone(slow, hand_over, (progress, pull))
 
         final = (progress.status <= SLOW) | (progress.status > Status.MAX_ITER)
-        if not self.inclusion.affine:
+        if not whole.affine:
             progress, scaling = when(~final, self._remeasure, (progress, scaling))
         halved = progress.residual < last.best / 2
         idle = jnp.where(halved, 0, last.idle + slow)
@@ -209,10 +224,13 @@ class Loop(Pytree):
 
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
-        progress, point = carry[0], carry[0].state.point
-        scaling = measure(self.inclusion, point, self.start, carry[1])
-        error = residual(self.inclusion, scaling, point, self.limits.tol)
-        row = progress.iterations
-        history = self.recorder.write(progress.history, row, self.inclusion, point, error)
+        progress, point, topology = carry[0], carry[0].state.point, self.topology
+        scaling = measure(
+            topology.whole, topology.gather(point), topology.gather(self.start), carry[1]
+        )
+        error = topology.residual(scaling, point, self.limits.tol)
+        history = self.recorder.write(
+            progress.history, progress.iterations, progress.extra, point, error
+        )
         tuning = progress.tuning.carried_to(scaling)
         return progress._replace(residual=error, tuning=tuning, history=history), scaling

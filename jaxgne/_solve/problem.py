@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from .._base.closure import Closure
 from .._base.vectors import Point, Vector
 from .._game.formulation import BaseGame
+from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
+from .._inclusion.topology import Coordinator, Peers
+from .._methods.base import Method
 from .history import History
 from .solution import Solution
 from .start import Start, starting_point
@@ -22,6 +25,14 @@ class Problem:
         self.formulation = solved._formulate(dtype)
         self.inclusion = Inclusion.of(self.formulation, dtype)
 
+    def topology(self, method: Method, network: Network | None) -> Coordinator:
+        if method._selects and self.inclusion.objective is None:
+            raise ValueError(f"{type(method).__name__} needs an objective: pass it to select.")
+        method._check(self.inclusion)
+        if network is None:
+            return Coordinator(self.inclusion)
+        return Peers.of(self.inclusion, self.formulation, network, method._core._consensus)
+
     def start(self, given: Start | None) -> Point:
         if self.levels and given and given.strategy is not None:
             if given.strategy.shape != self.levels.values.shape:
@@ -29,33 +40,58 @@ class Problem:
             given = given._replace(strategy=(given.strategy * self.levels.values).sum(1)[:, None])
         return starting_point(self.inclusion, self.formulation, self.game._profile_shape(), given)
 
+    def start_on(self, topology: Coordinator, given: Start | None) -> Point:
+        """The start, with each agent's own state if it comes from a network of the same shape."""
+        point = topology.scatter(self.start(given))
+        if given is None or given.local is None or not isinstance(topology, Peers):
+            return point
+        inclusion, own = topology.inclusion, len(self.inclusion.sets)
+        wanted = (point.primal.parts[own:], inclusion.duals_of("multipliers", point.dual).parts)
+        shapes = jax.tree.map(lambda part: part.shape, (wanted, given.local))
+        if shapes[0] != shapes[1]:
+            return point
+        flows, prices = given.local
+        multipliers = inclusion.with_duals("multipliers", Vector(prices), point.dual)
+        return Point(Vector(point.primal.parts[:own] + flows), multipliers)
+
     def of_profile(self, function: Callable[[Array], Any]) -> Closure:
         """A user's function of x, as a function of the inclusion's decisions."""
-        return Closure(lambda x: function(self._profile(x)), self.inclusion.shapes.primal)
+        return Closure(
+            lambda x: function(self.formulation.join(x.parts)), self.inclusion.shapes.primal
+        )
 
     def solution(
-        self, point: Point, status: Array, residual: Array, count: Array, history: History | None
+        self,
+        point: Point,
+        status: Array,
+        residual: Array,
+        counts: tuple[Array, Array, Array],
+        history: History | None = None,
+        spread: Point | None = None,
     ) -> Solution:
+        """``counts`` are iterations, evaluations and rounds. ``spread`` is a network's point."""
         actions = self.game._action_set()
         strategy = point.primal.parts[0] if actions else None
         if self.levels:
             strategy = self.levels._probabilities(strategy)
+        shared, local, flows = self.inclusion.duals_of("multipliers", point.dual), None, None
+        if spread is not None:  # the local multipliers take the derivative of their mean
+            local = self.inclusion.duals_of("multipliers", spread.dual)
+            local = (local + (shared - lax.stop_gradient(shared))).parts
+            flows = spread.primal.parts[len(self.inclusion.sets) :]
         return Solution(
-            x=self._profile(point.primal),
-            multipliers=self._of_kind("multipliers", point),
+            x=self.formulation.join(point.primal.parts),
+            multipliers=shared.parts,
             status=status,
             residual=residual,
-            iterations=count,
+            iterations=counts[0],
+            evaluations=counts[1],
+            rounds=counts[2],
             history=history,
+            local_multipliers=local,
             expected_actions=actions and actions._mean(strategy),
-            _private=self._of_kind("private", point),
+            _private=self.inclusion.duals_of("private", point.dual).parts,
+            _flows=flows,
             _strategy=strategy,
             _actions=actions,
         )
-
-    def _profile(self, x: Vector) -> Array:
-        return self.formulation.join(x.parts)
-
-    def _of_kind(self, kind: str, blocks: Point) -> tuple[Array, ...]:
-        pairs = zip(self.inclusion.kinds, jax.tree.leaves(blocks), strict=True)
-        return tuple(part for found, part in pairs if found == kind)

@@ -21,6 +21,7 @@ class Progress(Pytree):
     residual: Array  # at state.point
     tuning: Tuning
     iterations: Array
+    extra: Array  # the work of inner methods and of Newton steps
     status: Array
     round_start: Array  # the iteration at which this round began
     round_residual: Array  # and the residual there
@@ -72,10 +73,12 @@ def has_escaped(point: Point, horizon: Vector) -> Array:
     return (abs(point.primal) - horizon).any(lambda excess: excess > 0)
 
 
-def certified(inclusion: Inclusion, scaling: Scaling, progress: Progress, move: Point) -> Array:
+def certified(
+    inclusion: Inclusion, scaling: Scaling, point: Point, move: Point, status: Array
+) -> Array:
     """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
-    proven = proves_infeasible(inclusion, scaling, progress.state.point.primal, move.dual)
-    return first_of((proven, Status.INFEASIBLE), (True, progress.status))
+    proven = proves_infeasible(inclusion, scaling, point.primal, move.dual)
+    return first_of((proven, Status.INFEASIBLE), (True, status))
 
 
 def first_of(*cases: tuple[Any, Any]) -> Array:

@@ -10,6 +10,7 @@ from .._base.checks import as_count, as_real, is_traced, require
 from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import Pytree, static
 from .._game.formulation import BaseGame
+from .._game.network import Network
 from .._methods.auto import Auto
 from .._methods.base import Method, as_setting
 from .start import Start, as_start
@@ -30,6 +31,9 @@ class Options(Pytree):
     watch: Callable[..., Any] | None = static()
     failed_derivative: str = static()
     min_move: Any = None
+    network: Network | None = None
+    objective: Callable[..., Any] | None = static(default=None)  # of a selection
+    accuracy: Any = None
     lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
 
 
@@ -42,6 +46,7 @@ def as_request(
     history: Any = False,
     failed_derivative: Any = "nan",
     min_move: Any = None,
+    network: Any = None,
     batch_axes: int = 0,
 ) -> tuple[BaseGame, Start | None, Options]:
     if not isinstance(game, BaseGame):
@@ -53,6 +58,8 @@ def as_request(
         raise TypeError(f"method must be an instance such as gne.methods.FoRB(), not {method!r}.")
     if not (isinstance(history, bool) or callable(history)):
         raise TypeError(f"history must be True, False or a function of x, not {history!r}.")
+    if not isinstance(network, Network | None):
+        raise TypeError(f"network must be a gne.Network, not {type(network).__name__}.")
     if failed_derivative not in ("nan", "zero"):
         raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
     if not is_traced(max_iter):
@@ -76,7 +83,7 @@ def as_request(
         options = options._replace(
             min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
         )
-    return with_dtype((game, as_start(init), options), dtype)
+    return with_dtype((game, as_start(init), options._replace(network=network)), dtype)
 
 
 def _as_tol(tol: Any, dtype: np.dtype) -> Any:

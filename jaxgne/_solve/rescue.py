@@ -67,7 +67,7 @@ class Rescue(Pytree):
         end = progress.iterations + MOST_STEPS[inclusion.affine]
 
         def step(carry: tuple[Progress, NewtonState]) -> tuple[Progress, NewtonState]:
-            before, state = carry[0], newton.step(carry[1])
+            before, (state, spent) = carry[0], newton.step(carry[1])
             point: Point = newton.resolve(state.trial)
             error, count = residual(inclusion, scaling, point, tol), before.iterations + 1
             usable = ((state.tries == 0) & jnp.isfinite(error)) | (error <= tol)
@@ -76,14 +76,15 @@ class Rescue(Pytree):
                 state=State(point, None),
                 residual=error,
                 iterations=count,
-                history=self.recorder.write(before.history, count, inclusion, point, error),
+                extra=(extra := before.extra + spent),
+                history=self.recorder.write(before.history, count, extra, point, error),
                 status=first_of(
                     (has_escaped(point, self.horizon), Status.DIVERGED),
                     *self.limits.cases(error, count),
                     (count >= end, PAUSED),
                 ),
             )
-            status = certified(inclusion, scaling, after, newton.point(state.move))
+            status = certified(inclusion, scaling, point, newton.point(state.move), after.status)
             return after._replace(status=status), state
 
         start = (progress, newton.init(progress.state.point, pull))

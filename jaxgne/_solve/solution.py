@@ -24,7 +24,10 @@ class Solution(Pytree):
         status: A ``Status`` code.
         residual: The KKT residual at this point.
         iterations: The steps that were taken.
+        evaluations: Of the pseudogradient, by the method; the checks of the residual not counted.
+        rounds: Of communication, with the coordinator or between neighbours.
         history: A ``History``, if one was asked for.
+        local_multipliers: On a network, a row for each agent. ``multipliers`` is their mean.
         expected_actions: In a mixed game, each agent's mean action.
     """
 
@@ -33,9 +36,13 @@ class Solution(Pytree):
     status: Array
     residual: Array
     iterations: Array
+    evaluations: Array
+    rounds: Array
     history: History | None
+    local_multipliers: tuple[Array, ...] | None
     expected_actions: Array | None
     _private: tuple[Array, ...]  # the multipliers of local constraints and nonsmooth costs
+    _flows: tuple[Array, ...] | None  # a network's consensus variables
     _strategy: Array | None
     _actions: Any
 

@@ -1,28 +1,34 @@
 """Solving one game."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.control import exact_products
+from .._base.vectors import Point
 from .._game.formulation import BaseGame
+from .._game.network import Network
+from .._inclusion.scaling import Scaling
+from .._inclusion.topology import Coordinator, Peers
 from .._methods.auto import Auto
 from .._methods.base import Method
 from .history import Recorder
 from .implicit import Verdict, differentiable
 from .loop import Loop
 from .problem import Problem
-from .progress import Limits
+from .progress import Limits, Progress
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .start import Start
 from .status import Status
+
+S = TypeVar("S", bound=Solution)
 
 
 def solve(
@@ -32,6 +38,7 @@ def solve(
     tol: Any = None,
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
+    network: Network | None = None,
     history: bool | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
@@ -41,12 +48,14 @@ def solve(
     A game that cannot be solved raises nothing: check ``sol.success``.
 
     Args:
-        game: A ``Game``, ``AggregativeGame`` or ``MixedGame``.
+        game: A ``Game``, ``AggregativeGame``, ``MixedGame`` or ``FiniteGame``.
         method: One of ``gne.methods``, by default ``Auto()``.
         tol: The relative KKT residual to reach: by default 1e-9, or 1e-4 in float32. With 0 the
             method runs for all of ``max_iter``, unless it lands exactly on a solution.
         max_iter: The most iterations.
         init: A profile, or an earlier solution, whose multipliers are then used too.
+        network: Run with no coordinator: each agent keeps its own multipliers, and hears only
+            those of its neighbours. Success then requires that they agree.
         history: ``True`` records every iteration. A function of x also has its values recorded.
         failed_derivative: The derivative of a solution that is not ``SOLVED``: ``"nan"``, or
             ``"zero"`` so that a loss over a batch can mask such games.
@@ -54,12 +63,14 @@ def solve(
             status is then ``MAX_ITER``, unless the residual is within ``tol`` too.
     """
     solution = compiled(solve_one)(
-        *as_request(game, method, tol, max_iter, init, history, failed_derivative, min_move)
+        *as_request(
+            game, method, tol, max_iter, init, history, failed_derivative, min_move, network
+        )
     )
     return trimmed(solution)
 
 
-def trimmed(solution: Solution) -> Solution:
+def trimmed(solution: S) -> S:
     """Drop the rows of a concrete history that no game has reached."""
     if solution.history is None or is_traced(solution):
         return solution
@@ -71,19 +82,36 @@ def trimmed(solution: Solution) -> Solution:
     return solution._replace(history=history)
 
 
+class Run(NamedTuple):
+    """Where a method ended. Nothing in it carries a derivative."""
+
+    end: Progress
+    scaling: Scaling
+    topology: Coordinator
+    point: Point  # of the game's own inclusion
+    spread: Point | None  # of a network's
+    counts: tuple[Array, Array, Array]
+
+
+def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
+    method, topology = options.method, problem.topology(options.method, options.network)
+    watch = options.watch and problem.of_profile(options.watch)
+    recorder = Recorder(options.history_rows, watch, topology, method)
+    limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
+    origin = problem.start_on(topology, start)
+    loop = lax.stop_gradient(Loop(topology, method, origin, limits, recorder, options.lean))
+    end, scaling = loop.run()
+    spread = end.state.point if isinstance(topology, Peers) else None
+    counts = (end.iterations, *recorder.work(end.iterations, end.extra))
+    return Run(end, scaling, loop.topology, topology.gather(end.state.point), spread, counts)
+
+
 def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
     """Solve a checked request, under a trace."""
     with exact_products():
         problem = Problem(game, options.dtype, isinstance(options.method, Auto))
-        recorder = Recorder(
-            options.history_rows, options.watch and problem.of_profile(options.watch)
-        )
-        limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
-        origin = problem.start(start)
-        loop = Loop(problem.inclusion, options.method, origin, limits, recorder, options.lean)
-        end, scaling = lax.stop_gradient(loop).run()
-        verdict = Verdict(scaling, end.residual, options.tol, end.status == Status.SOLVED)
-        point = differentiable(
-            options.failed_derivative, problem.inclusion, end.state.point, verdict
-        )
-        return problem.solution(point, end.status, end.residual, end.iterations, end.history)
+        run = iterate(problem, start, options)
+        status, error = run.end.status, run.end.residual
+        verdict = Verdict(run.scaling, error, options.tol, status == Status.SOLVED)
+        point = differentiable(options.failed_derivative, problem.inclusion, run.point, verdict)
+        return problem.solution(point, status, error, run.counts, run.end.history, run.spread)

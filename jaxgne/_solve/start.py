@@ -22,6 +22,7 @@ class Start(Pytree):
     strategy: Any = None
     multipliers: Any = None
     private: Any = None
+    local: Any = None  # a network's consensus variables and local multipliers
 
 
 def as_start(init: Any) -> Start | None:
@@ -31,7 +32,8 @@ def as_start(init: Any) -> Start | None:
         return Start(as_real("init", init))
     for leaf in jax.tree.leaves((init.x, init.multipliers)):
         require(np.isfinite, "init is a solution that holds NaN or infinity", leaf)
-    return Start(init.x, init._strategy, init.multipliers, init._private)
+    local = None if init._flows is None else (init._flows, init.local_multipliers)
+    return Start(init.x, init._strategy, init.multipliers, init._private, local)
 
 
 def starting_point(

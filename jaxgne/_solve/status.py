@@ -30,7 +30,7 @@ _MESSAGES = {
     Status.MAX_ITER: (
         "The residual was still above tol when the iterations ran out or progress stopped. "
         "Continue with init=sol and a larger max_iter, loosen tol, or run diagnose(game) to see "
-        "whether the game is monotone."
+        "whether the game is monotone. PreconditionedFB and FBHF need it to be cocoercive too."
     ),
     Status.INFEASIBLE: (
         "No point meets all the constraints. Relax the shared constraints or widen the local sets; "
@@ -38,7 +38,8 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "The iterates grew without bound, so there may be no equilibrium. Bound the variables, "
-        "run diagnose(game), or shorten the steps if you set them."
+        "run diagnose(game), or shorten the steps if you set them. PreconditionedFB and FBHF "
+        "also diverge on games that are not cocoercive."
     ),
     Status.NON_FINITE: (
         "The data, the start or a gradient held NaN or infinity. Check the parameters, pass an "

@@ -42,14 +42,14 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
         inclusion, point = problem.inclusion, problem.start(start)
         frozen, origin = lax.stop_gradient((inclusion, point))
         scaling = measure(frozen, origin, origin)
-        steps, tuning = method._fixed_steps(frozen, origin), Tuning.safe(scaling)
-        steps = steps or method._tie(frozen, method._tuned_steps(frozen, scaling, tuning))
-        plan = method._plan(frozen, scaling, tuning, steps, origin)
+        fixed, tuning = method._fixed_steps(frozen, origin), Tuning.safe(scaling)
+        topology = lax.stop_gradient(problem.topology(method, None))
+        _, plan = method._prepare(topology, scaling, tuning, fixed, origin)
 
         def advance(state: tuple, _: None) -> tuple[tuple, None]:
             return method.step(inclusion, state[0], state[1], plan), None
 
-        point = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0][0]
+        point, memory = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0]
         end = lax.stop_gradient(point)
         scaling = scaling if frozen.affine else measure(frozen, end, origin, scaling)
         error = residual(frozen, scaling, end, options.tol)
@@ -58,4 +58,6 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
             (error <= options.tol, Status.SOLVED),
             (True, Status.MAX_ITER),
         )
-        return problem.solution(point, status, error, jnp.asarray(n_steps, jnp.int32), None)
+        count, inner = jnp.asarray(n_steps, jnp.int32), method._inner_steps(memory)
+        work = method._work(count, 0 * count if inner is None else inner, False)
+        return problem.solution(point, status, error, (count, *work))

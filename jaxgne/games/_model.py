@@ -23,13 +23,16 @@ class Model(Pytree):
     _nonnegative: ClassVar[tuple[str, ...]] = ()
     _positive: ClassVar[tuple[str, ...]] = ()
     _whole: ClassVar[tuple[str, ...]] = ()
+    _optional: ClassVar[tuple[str, ...]] = ()  # the fields that may be None
 
     def __post_init__(self) -> None:
-        values = {name: self._as_field(name) for name in self._axes}
+        absent = [name for name in self._optional if getattr(self, name) is None]
+        given = {name: axes for name, axes in self._axes.items() if name not in absent}
+        values = {name: self._as_field(name) for name in given}
         extra = [np.ndim(value) - len(self._axes[name]) for name, value in values.items()]
         batch_rank = max(min(extra), 0)
         sizes: dict[str, tuple[int, str]] = {}
-        for name, axes in self._axes.items():
+        for name, axes in given.items():
             shape = np.shape(values[name])[batch_rank:]
             if len(shape) not in (0, len(axes)):
                 raise ValueError(f"{name} has shape {shape}, but needs ({', '.join(axes)}).")
@@ -37,7 +40,7 @@ class Model(Pytree):
                 known, source = sizes.setdefault(axis, (size, name))
                 if size != known:
                     raise ValueError(f"{name} has {axis} = {size}, but {source} has {known}.")
-        for name, axes in self._axes.items():
+        for name, axes in given.items():
             if np.ndim(value := values[name]) == 0:
                 if missing := [axis for axis in axes if axis not in sizes]:
                     raise ValueError(f"No field sets the size {missing[0]}: give {name} in full.")

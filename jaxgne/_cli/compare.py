@@ -1,0 +1,81 @@
+"""``jaxgne compare``: several methods on the same games, at one accuracy."""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._game.network import Network
+from .._solve.batch import solve_batch
+from .arguments import declare_games, sampler
+from .catalogue import METHODS, UsageError, parse_method
+
+COLUMNS = ("solved", "iterations", "evaluations", "rounds", "ms a game", "compile s")
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    declare_games(parser, games=16, tol=1e-6)
+    add = parser.add_argument
+    add(
+        "--methods",
+        default="auto,preconditioned-forb,forb,fbf",
+        metavar="A,B,C",
+        help=f"from: {', '.join(METHODS)}. A wrapper may name its method: relaxed:proximal-point",
+    )
+    add("--steps", choices=("auto", "theory"), default="auto", help="for all methods but auto")
+    add("--network", choices=("ring", "complete", "random"), help="default: a coordinator")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    names = [name.strip() for name in options.methods.split(",")]
+    methods = {name: parse_method(name, options.steps) for name in names}
+    (sample, title), key = sampler(options), jax.random.key(options.seed)
+    games = jax.jit(jax.vmap(lambda i: sample(jax.random.fold_in(key, i))))(
+        jnp.arange(options.games)
+    )
+    limits = {"tol": options.tol, "max_iter": options.max_iter}
+    if options.network:
+        first = jax.tree.map(lambda leaf: leaf[0], games)
+        count, build = first._formulate(np.float64).n_players, getattr(Network, options.network)
+        limits["network"] = build(key, count) if options.network == "random" else build(count)
+    for method in methods.values():
+        try:
+            jax.eval_shape(lambda games, m=method: solve_batch(games, m, **limits), games)
+        except ValueError as error:
+            raise UsageError(error) from None
+
+    where = limits.get("network", "a coordinator")
+    print(f"{title}, {options.games} games, tol {options.tol:g}, {where}")
+    width = max(map(len, [*methods, "method"]))
+    print("method".ljust(width), *(column.rjust(12) for column in COLUMNS))
+    solved = True
+    for name, method in methods.items():
+        row, success = _row(games, method, limits)
+        print(name.ljust(width), *(entry.rjust(12) for entry in row), flush=True)
+        solved &= success
+    print("Counts are medians over the games.")
+    return int(not solved)
+
+
+def _row(games: Any, method: Any, limits: dict[str, Any]) -> tuple[list[str], bool]:
+    def timed(**changes: Any) -> tuple[Any, float]:
+        began = time.perf_counter()
+        solutions = jax.block_until_ready(solve_batch(games, method, **limits | changes))
+        return solutions, time.perf_counter() - began
+
+    # A whole first run, for the method that may compile a second program for its hard games.
+    _, compiling = timed() if method._rescues else timed(max_iter=0)
+    solutions, seconds = timed()
+    compiling -= seconds * method._rescues
+    counts = (solutions.iterations, solutions.evaluations, solutions.rounds)
+    success = np.asarray(solutions.success)
+    return [
+        f"{success.sum()}/{len(success)}",
+        *(f"{np.median(count):.0f}" for count in counts),
+        f"{1e3 * seconds / len(success):.3f}",
+        f"{max(compiling, 0):.1f}",
+    ], bool(success.all())

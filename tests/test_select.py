@@ -1,0 +1,111 @@
+"""Selection, against optima that are known or come from outside solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgne as gne
+from benchmarks import programs
+from jaxgne.methods import HSDM, FoRB, TikhonovPFB
+
+from .common import affine, assert_close, assert_solves, draw_models, games_of, member
+
+_random = np.random.default_rng(0)
+ROOT, TILT = _random.normal(size=(50, 50)) / 7, _random.normal(size=50)
+OBJECTIVES = {
+    "norm": (np.eye(50), np.zeros(50)),
+    "quadratic": (ROOT @ ROOT.T, TILT),
+    "linear": (np.zeros((50, 50)), TILT),
+}
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_the_default_reaches_the_optimum_in_a_batch(name):
+    (P, q), models = OBJECTIVES[name], draw_models(gne.games.Affine, 5)
+    sols = gne.select(games_of(models), lambda x, _: x @ P @ x / 2 + q @ x)
+    assert sols.success.all()
+    for i in range(5):
+        best = programs.best_equilibrium(member(models, i), P, q)
+        assert_close(sols.x[i], best, 1e-4)
+        assert (
+            sols.lower_bound[i] - 1e-7 <= best @ P @ best / 2 + q @ best <= sols.objective[i] + 1e-7
+        )
+
+
+def line(scale=1.0, total=1.0, lower=0.0, upper=1.0):
+    """The equilibria are the points of the box with x₁ + x₂ = total."""
+    return affine(scale * np.ones((2, 2)), -scale * total * jnp.ones(2), lower, upper)
+
+
+def entropy(x, _):
+    return jnp.exp(x[0]) + 2 * jnp.exp(x[1])
+
+
+BEST = np.array([1 + np.log(2), 1 - np.log(2)]) / 2
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_a_nonlinear_objective_in_any_units_even_from_an_equilibrium(scale):
+    assert_solves(gne.select(line(scale), entropy, init=[0.0, 1.0]), BEST, 1e-5)
+
+
+def test_the_status_covers_the_selection():
+    assert gne.solve(line(), init=[0.0, 1.0], max_iter=5).success
+    assert gne.select(line(), entropy, init=[0.0, 1.0], max_iter=5).status == gne.Status.MAX_ITER
+    slow = gne.select(line(), entropy, HSDM(weight=1e-12), init=[0.0, 1.0], max_iter=100)
+    assert slow.residual < 1e-9
+    assert slow.status == gne.Status.MAX_ITER
+    endless = gne.select(line(lower=-np.inf, upper=np.inf), lambda x, _: x[0])
+    assert endless.status == gne.Status.DIVERGED
+    empty = affine([[1, 1], [1, 1]], [0, 0], 0, 1, shared=[gne.LinearInequality([1, 1], -1)])
+    assert gne.select(empty, lambda x, _: x @ x).status == gne.Status.INFEASIBLE
+
+
+def test_the_derivative_of_a_selection():
+    def chosen(total, target):
+        return gne.select(line(total=total), lambda x, _: (x[0] - target) ** 2 + 3 * x[1] ** 2).x
+
+    slopes = jax.jit(jax.jacfwd(chosen, (0, 1)))(1.0, 0.4)
+    assert_close(slopes, [[0.75, 0.25], [0.25, -0.25]], 1e-4)
+
+
+@pytest.mark.parametrize("method", [TikhonovPFB(weight=0.3), HSDM(weight=0.3, decay=0.8)])
+def test_the_papers_methods_approach_the_optimum_over_a_network(method):
+    game = affine(np.ones((2, 2)), -np.ones(2), 0, 1, shared=[gne.LinearInequality([1, -1], 0.5)])
+    options = {"tol": 3e-2, "accuracy": 1e-2, "max_iter": 50_000, "network": gne.Network.ring(2)}
+    sol = gne.select(game, entropy, method, init=[0.0, 1.0], **options)
+    assert_solves(sol, [0.75, 0.25], 2e-2)
+
+
+def test_the_papers_methods_follow_their_formulas():
+    def push(x):
+        return np.full(2, x.sum() - 1)
+
+    def slope(x):
+        return np.exp(x) * [1, 2]
+
+    x = center = y = np.array([0.2, 0.9])
+    k = 1
+    for count in range(1, 61):
+        new = np.clip(x - 0.1 * (push(x) + 0.3 * k**-0.6 * slope(x) + 2 * (x - center)), 0, 1)
+        if np.linalg.norm(new - x) / 0.1**0.5 <= 0.1 * 0.5 * k**-1.2:
+            center, k = new, k + 1
+        trial = np.clip(y - 0.1 * push(y), 0, 1)
+        x, y = new, trial + 0.1 * (push(y) - push(trial))
+        y = y - 0.01 * count**-0.6 * slope(y)
+    assert 3 < k < 50
+    tikhonov = TikhonovPFB(0.1, weight=0.3, proximal=2.0, accuracy=0.5)
+    for method, wanted in ((tikhonov, x), (HSDM(0.1, weight=0.01), y)):
+        assert_close(
+            gne.select(line(), entropy, method, init=[0.2, 0.9], max_iter=60).x, wanted, 1e-13
+        )
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="must return a scalar"):
+        gne.select(line(), lambda x, _: x)
+    with pytest.raises(ValueError, match="FoRB cannot select"):
+        gne.select(line(), entropy, FoRB())
+    with pytest.raises(ValueError, match="A network or a history needs"):
+        gne.select(line(), entropy, network=gne.Network.ring(2))
