@@ -1,4 +1,4 @@
-"""Figure 1 of Franci, Staudigl and Grammatico (2020): FB, FBF and FBHF on a networked Cournot game."""
+"""Figure 1 of Franci, Staudigl and Grammatico (2020): FB, FBF and FBHF over a network."""
 
 from .harness import describe, figure_options, pin_to_one_core, table
 

@@ -69,7 +69,7 @@ def sparse_participation(model):
 
 
 def exact_participation(model):
-    """The sales. Entering a market with probability x / limit is always allowed, so only Σx binds."""
+    """The sales. Entering a market with probability x / limit is always allowed."""
     H, f, A = cournot(model)
     rows = np.vstack([A, np.kron(np.eye(len(model.max_markets)), np.ones(len(A)))])
     upper = np.r_[np.full(len(f), 1e30), model.capacity, model.production_limit]

@@ -29,7 +29,7 @@ def as_matrix(operator: Operator, like: Array) -> Array:
 
 def gmres(
     operator: Operator, target: Array, tol: Array | float, depth: int, cycles: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Any]:
     """Restarted GMRES, until the residual is ``tol`` times the target or stops falling.
 
     Returns the solution, and the number of products.

@@ -53,7 +53,7 @@ class AggregativeGame(BaseGame):
     def __init__(
         self,
         cost: Callable[..., Array],
-        shape: tuple[int, int],
+        shape: Shape,
         agents: Any = None,
         params: Any = None,
         local: Local = None,

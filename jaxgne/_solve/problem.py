@@ -76,8 +76,8 @@ class Problem:
             strategy = self.levels._probabilities(strategy)
         shared, local, flows = self.inclusion.duals_of("multipliers", point.dual), None, None
         if spread is not None:  # the local multipliers take the derivative of their mean
-            local = self.inclusion.duals_of("multipliers", spread.dual)
-            local = (local + (shared - lax.stop_gradient(shared))).parts
+            copies = self.inclusion.duals_of("multipliers", spread.dual)
+            local = (copies + (shared - lax.stop_gradient(shared))).parts
             flows = spread.primal.parts[len(self.inclusion.sets) :]
         return Solution(
             x=self.formulation.join(point.primal.parts),
