@@ -87,13 +87,16 @@ class DoubleLayer(Method):
             return jnp.sqrt((vector * vector / plan.inner).sum())
 
         def improve(carry: tuple) -> tuple:
-            old, memory, spent, _ = carry
+            old, memory, spent, last_move, _ = carry
             new, memory = self.inner.step(subgame, old, memory, plan.inner_plan)
-            allowed = tolerance * size(new - start) + 4 * new.eps * size(new)
-            return new, memory, spent + 1, (size(new - old) > allowed) & (spent < MOST_INNER)
+            move, rounding = size(new - old), new.eps * size(new)
+            going = move > tolerance * size(new - start) + 4 * rounding
+            going &= (move < last_move) | (move > 1000 * rounding)  # or else it is noise
+            return new, memory, spent + 1, move, going & (spent < MOST_INNER)
 
-        first = (start, self.inner.init(subgame, start), jnp.int32(0), jnp.asarray(True))
-        end, _, spent, _ = lax.while_loop(lambda carry: carry[-1], improve, first)
+        memory, far = self.inner.init(subgame, start), jnp.asarray(jnp.inf, point.dtype)
+        first = (start, memory, jnp.int32(0), far, jnp.asarray(True))
+        end, _, spent, *_ = lax.while_loop(lambda carry: carry[-1], improve, first)
         multipliers = inclusion.with_duals("private", end.dual, point.dual)
         return Point(end.primal, multipliers), Count(count.subgames + 1, count.inner + spent)
 
