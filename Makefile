@@ -14,7 +14,7 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n 2
 
 bench: .venv/has-bench
-	$(BIN)/python -m benchmarks.cournot
+	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.derivatives
 	$(BIN)/python -m benchmarks.robustness
 

@@ -1,12 +1,15 @@
 """Pinning, timing and tables for the benchmarks, which run on Linux."""
 
 import argparse
+import json
 import os
 import platform
 import resource
 import time
 from importlib.metadata import version
 from pathlib import Path
+
+MARK = "Result: "
 
 
 def pin_to_one_core():
@@ -40,6 +43,11 @@ def table(header, rows):
     )
     print(text := "\n".join(lines) + "\n", flush=True)
     return text
+
+
+def result(work, target, figure):
+    """Print a row for the closing table."""
+    print(MARK + json.dumps([work, target, figure], ensure_ascii=False), flush=True)
 
 
 def figure_options(description):

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxgne as gne
 
-from .harness import table, timed
+from .harness import result, table, timed
 
 ACCURACY = 1e-5
 
@@ -19,38 +19,64 @@ def draw(model, count, **sizes):
 
 
 def members(batch):
-    count = len(jax.tree.leaves(batch)[0])
-    return [jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], batch) for i in range(count)]
+    batch, count = jax.tree.map(np.asarray, batch), len(jax.tree.leaves(batch)[0])
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(count)]
 
 
 def timed_ready(function):
     return timed(lambda: jax.block_until_ready(function()))
 
 
-def race(solvers, truth, repeats=3):
+def with_jaxgne(games, unit=1):
+    """``solver(tol) -> (x, seconds)``, and the seconds that tracing and compiling took."""
+    _, compiling = timed_ready(lambda: gne.solve_batch(games, max_iter=0))
+
+    def solver(tol):
+        x, seconds = timed(lambda: np.asarray(gne.solve_batch(games, tol=tol).x))
+        return x.reshape(len(x), -1) / unit, seconds
+
+    return solver, compiling
+
+
+def race(work, target, solvers, truth, compiling, repeats=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
-    The solvers take turns, and the median counts. One that never meets it runs at its most accurate
-    tolerance, and the table shows its error. Returns the seconds a game, by name.
+    The first is jaxgne. The solvers take turns, and the median counts. A solver may answer only the
+    first few games. One that never meets the accuracy runs at its best, and the table shows that.
     """
 
     def calibrate(solver):
         errors = {}
-        for tol in 10.0 ** -np.arange(3, 13):
-            errors[tol] = np.abs(solver(tol)[0].reshape(truth.shape) - truth).max()
+        for tol in 10.0 ** -np.arange(3, 15):
+            x, _ = solver(tol)
+            errors[tol] = np.nan_to_num(np.abs(x - truth[: len(x)]).max(), nan=np.inf)
             if errors[tol] <= ACCURACY:
                 break
-        return min(errors.items(), key=lambda pair: pair[1])
+        return *min(errors.items(), key=lambda pair: pair[1]), len(x)
 
     settings = {name: calibrate(solver) for name, solver in solvers.items()}
     turns = [[run(settings[name][0])[1] for name, run in solvers.items()] for _ in range(repeats)]
-    times = np.median(turns, axis=0) / len(truth)
+    times = np.median(turns, axis=0) / [count for *_, count in settings.values()]
     rows = [
-        [name, f"{tol:.0e}", f"{error:.1e}", f"{time * 1e6:.0f}", f"{time / times[0]:.1f}"]
-        for (name, (tol, error)), time in zip(settings.items(), times, strict=True)
+        [name, count, f"{tol:.0e}", f"{error:.1e}", _duration(time), f"{time / times[0]:.3g}"]
+        for (name, (tol, error, count)), time in zip(settings.items(), times, strict=True)
     ]
-    table(["Solver", "Tolerance", "Largest error in x", "µs a game", "Times jaxgne's"], rows)
-    return dict(zip(solvers, times, strict=True))
+    table([work, "Games", "Tolerance", "Largest error in x", "A game", "Times jaxgne's"], rows)
+    name, *_, time, ratio = rows[1 + np.argmin(times[1:])]
+    figure = (
+        f"{ratio} times: {rows[0][4]} against {time} ({name}), after {compiling:.0f} s compiling"
+    )
+    result(work, f"{target} times" if target else "none", figure)
+
+
+def _duration(seconds):
+    return (
+        f"{seconds * 1e6:.0f} µs"
+        if seconds < 1e-3
+        else f"{seconds * 1e3:.3g} ms"
+        if seconds < 1
+        else f"{seconds:.2f} s"
+    )
 
 
 def distances(games, method, targets, max_iter, starts=None, **options):

@@ -24,6 +24,7 @@ from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.status import Status
 from ._solve.unroll import unroll
+from ._sweep.sweep import sweep
 
 __all__ = [
     "L1",
@@ -55,6 +56,7 @@ __all__ = [
     "select",
     "solve",
     "solve_batch",
+    "sweep",
     "unroll",
     "verify",
 ]

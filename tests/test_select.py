@@ -70,7 +70,9 @@ def test_the_derivative_of_a_selection():
     assert_close(slopes, [[0.75, 0.25], [0.25, -0.25]], 1e-4)
 
 
-@pytest.mark.parametrize("method", [TikhonovPFB(weight=0.3, accuracy=1.0), HSDM(weight=0.3, decay=0.8)])
+@pytest.mark.parametrize(
+    "method", [TikhonovPFB(weight=0.3, accuracy=1.0), HSDM(weight=0.3, decay=0.8)]
+)
 def test_the_papers_methods_approach_the_optimum_over_a_network(method):
     game = affine(np.ones((2, 2)), -np.ones(2), 0, 1, shared=[gne.LinearInequality([1, -1], 0.5)])
     options = {"tol": 3e-2, "accuracy": 1e-2, "max_iter": 50_000, "network": gne.Network.ring(2)}

@@ -10,6 +10,7 @@ from typing import NoReturn
 import jax
 
 from . import compare, sweep
+from .cache import keep_compiled_programs
 from .catalogue import METHODS, MODELS, UsageError, settings_of
 
 
@@ -28,23 +29,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
     try:
         options = parser.parse_args(arguments)
+        if arguments is None:  # a program that calls this keeps its own settings
+            keep_compiled_programs()
         with jax.enable_x64(True):
             return options.run(options)
-    except UsageError as error:
-        print(f"jaxgne: {error}", file=sys.stderr)
-        return 2
     except KeyboardInterrupt:
         print("jaxgne: interrupted.", file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except (UsageError, ValueError, TypeError, ImportError, OSError) as error:
+        if os.environ.get("JAXGNE_TRACEBACK"):
+            raise
+        print(f"jaxgne: {getattr(error, 'strerror', None) or error}", file=sys.stderr)
+        return 2
 
 
 def _list(_: argparse.Namespace) -> int:
     print("Models, with the settings that --set changes:")
     for name, model in MODELS.items():
-        print(f"  {name:24}{' '.join(f'{k}={v}' for k, v in settings_of(model).items())}")
+        print(f"  {name:24}{' '.join(f'{k}={v}' for k, v in settings_of(model.random).items())}")
     print("Methods:")
     for name, method in METHODS.items():
         print(f"  {name:28}{(method.__doc__ or '').splitlines()[0]}")

@@ -1,11 +1,14 @@
 """The command line's names for models, methods and their settings."""
 
+import contextlib
 import inspect
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from .. import games, methods
+
+NO_DEFAULT = inspect.Parameter.empty
 
 
 class UsageError(Exception):
@@ -45,25 +48,39 @@ def parse_method(text: str, steps: str = "auto") -> Any:
         raise UsageError(error) from None
 
 
-def settings_of(model: Any) -> dict[str, Any]:
-    """The arguments of a model's ``random``, with their defaults."""
-    parameters = inspect.signature(model.random).parameters
-    return {name: parameter.default for name, parameter in parameters.items() if name != "key"}
+def settings_of(sample: Any) -> dict[str, Any]:
+    """The arguments that follow a sampler's key, with their defaults."""
+    _, *parameters = [*inspect.signature(sample).parameters.values()] or [None]
+    return {
+        p.name: p.default
+        for p in parameters
+        if p and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    }
 
 
-def parse_settings(model: Any, assignments: Sequence[str]) -> dict[str, Any]:
-    defaults = settings_of(model)
-    settings = dict(defaults)
+def parse_settings(
+    flag: str, defaults: dict[str, Any], assignments: Sequence[str]
+) -> dict[str, list[Any]]:
+    """The values for each name, typed like its default. Only a grid has several."""
+    settings = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
         if not equals or name not in defaults:
-            raise UsageError(
-                f"--set takes NAME=VALUE, not {assignment!r}. The names are: {', '.join(defaults)}."
-            )
-        kind = type(defaults[name])
-        try:
-            settings[name] = kind(text)
-        except ValueError:
-            wanted = "a whole number" if kind is int else "a number"
-            raise UsageError(f"{name} must be {wanted}, not {text!r}.") from None
+            names = ", ".join(defaults) or "none"
+            raise UsageError(f"{flag} takes NAME=VALUE, not {assignment!r}. The names: {names}.")
+        texts = text.split(",") if flag == "--grid" else [text]
+        settings[name] = [_parsed(name, each.strip(), type(defaults[name])) for each in texts]
     return settings
+
+
+def _parsed(name: str, text: str, kind: type) -> Any:
+    if kind is bool:
+        if text.lower() not in ("true", "false"):
+            raise UsageError(f"{name} must be true or false, not {text!r}.")
+        return text.lower() == "true"
+    for parse in [kind] if kind in (int, float, str) else [int, float, str]:
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    raise UsageError(
+        f"{name} must be {'a whole number' if kind is int else 'a number'}, not {text!r}."
+    )

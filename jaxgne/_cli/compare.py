@@ -10,8 +10,9 @@ import numpy as np
 
 from .._game.network import Network
 from .._solve.batch import solve_batch
+from .._sweep.job import as_game
 from .arguments import declare_games, sampler
-from .catalogue import METHODS, UsageError, parse_method
+from .catalogue import METHODS, parse_method
 
 COLUMNS = ("solved", "iterations", "evaluations", "rounds", "ms a game", "compile s")
 
@@ -33,20 +34,16 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     names = [name.strip() for name in options.methods.split(",")]
     methods = {name: parse_method(name, options.steps) for name in names}
-    (sample, title), key = sampler(options), jax.random.key(options.seed)
-    games = jax.jit(jax.vmap(lambda i: sample(jax.random.fold_in(key, i))))(
-        jnp.arange(options.games)
-    )
+    (sample, title, _), key = sampler(options), jax.random.key(options.seed)
+    draw = jax.vmap(lambda index: as_game(sample(jax.random.fold_in(key, index))))
+    games = jax.jit(draw)(jnp.arange(options.games))
     limits = {"tol": options.tol, "max_iter": options.max_iter}
     if options.network:
         first = jax.tree.map(lambda leaf: leaf[0], games)
         count, build = first._formulate(np.float64).n_players, getattr(Network, options.network)
         limits["network"] = build(key, count) if options.network == "random" else build(count)
     for method in methods.values():
-        try:
-            jax.eval_shape(lambda games, m=method: solve_batch(games, m, **limits), games)
-        except ValueError as error:
-            raise UsageError(error) from None
+        jax.eval_shape(lambda games, m=method: solve_batch(games, m, **limits), games)
 
     where = limits.get("network", "a coordinator")
     print(f"{title}, {options.games} games, tol {options.tol:g}, {where}")

@@ -1,0 +1,73 @@
+"""Sparse QP solvers as their experts would use them on a batch: one workspace, updated in place.
+
+Each takes programs (P, q, A, l, u) of one sparsity pattern, converts them outside the timing, and
+returns ``solver(tol) -> (x, seconds)`` for the first ``size`` variables.
+"""
+
+import numpy as np
+import osqp
+import piqp
+from scipy import sparse
+
+from . import programs
+from .harness import timed
+
+
+def with_osqp(problems, size):
+    moving = any(np.any(problem[2].data != problems[0][2].data) for problem in problems)
+
+    def run(tol):
+        solver = osqp.OSQP()
+        first = (part.copy() for part in problems[0])  # updates write into these
+        limits = {"eps_abs": tol, "eps_rel": tol, "max_iter": 20_000, "check_termination": 10}
+        solver.setup(*first, verbose=False, **limits)
+        answers = []
+        for index, (P, q, A, lower, upper) in enumerate(problems):
+            if index:  # each solve also starts from the last
+                solver.update(Px=P.data, q=q, l=lower, u=upper, **{"Ax": A.data} if moving else {})
+            answers.append(solver.solve(raise_error=False).x[:size].copy())
+        return np.array(answers)
+
+    return lambda tol: timed(lambda: run(tol))
+
+
+def with_piqp(problems, size):
+    def convert(P, q, A, lower, upper):
+        A = sparse.csr_matrix(A)
+        single = (np.diff(A.indptr) == 1) & (A.data[A.indptr[:-1]] == 1)
+        equal, columns = ~single & (lower == upper), A.indices[A.indptr[:-1][single]]
+        least, most, rest = np.full(len(q), -np.inf), np.full(len(q), np.inf), ~single & ~equal
+        least[columns], most[columns] = lower[single], upper[single]
+        data = {"P": sparse.csc_matrix(P), "c": q, "A": A[equal].tocsc(), "b": upper[equal]}
+        data |= {"G": A[rest].tocsc(), "h_l": lower[rest], "h_u": upper[rest]} if rest.any() else {}
+        return data | {"x_l": least, "x_u": most}
+
+    converted = [convert(*problem) for problem in problems]
+
+    def run(tol):
+        solver, answers = piqp.SparseSolver(), []
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, tol)
+        for index, data in enumerate(converted):
+            (solver.update if index else solver.setup)(**data)
+            solver.solve()
+            answers.append(solver.result.x[:size].copy())
+        return np.array(answers)
+
+    return lambda tol: timed(lambda: run(tol))
+
+
+def with_clarabel(problems, size):
+    cones = [programs.clarabel_data(*problem) for problem in problems]
+    return lambda tol: timed(
+        lambda: np.array([programs.run_clarabel(c, tol)[:size] for c in cones])
+    )
+
+
+def sparse_peers(problems, size, few=None):
+    """The interior-point solvers, which gain nothing from a long batch, get the first ``few``."""
+    return {
+        "OSQP": with_osqp(problems, size),
+        "PIQP": with_piqp(problems[:few], size),
+        "Clarabel": with_clarabel(problems[:few], size),
+    }

@@ -1,0 +1,52 @@
+"""Nonlinear rate-control games, against NashOpt on one core, without its compile times."""
+
+from .harness import describe, pin_to_one_core
+
+pin_to_one_core()
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+
+import jaxgne as gne
+
+from .racing import draw, members, race, with_jaxgne
+
+
+def checked_truth(m, games):
+    """A tight solve, once NumPy has confirmed its KKT conditions."""
+    sols = gne.solve_batch(games, tol=1e-13)
+    x, prices = np.asarray(sols.x), np.asarray(sols.multipliers[0])
+    spare = m.capacity - np.matvec(m.routes, x)
+    delay = m.delay / (spare + m.slack)
+    push = np.vecmat(delay + prices, m.routes) + x * np.vecmat(delay / (spare + m.slack), m.routes)
+    stationary = x - np.clip(x - push + m.utility / (1 + x), 0, m.upper)
+    assert max(abs(stationary).max(), abs(np.minimum(prices, spare)).max()) < 1e-9
+    return x
+
+
+def main(count=1024, few=4):
+    describe("nashopt")
+    models, games = draw(gne.games.RateControl, count)
+    ours, compiling = with_jaxgne(games)
+    command, pipe = [sys.executable, "-m", "benchmarks.nashopt_worker"], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe) as worker:
+
+        def send(message):
+            pickle.dump(message, worker.stdin)
+            worker.stdin.flush()
+
+        def peer(solver):
+            return lambda tol: send((solver, tol)) or pickle.load(worker.stdout)
+
+        send([vars(model) for model in members(models)[:few]])
+        peers = {f"NashOpt, {name}": peer(name) for name in ("golden_ratio", "lm", "trf")}
+        truth = checked_truth(models, games)
+        race(f"Rate control, {count} games", 300, {"jaxgne": ours, **peers}, truth, compiling)
+        send(None)
+
+
+if __name__ == "__main__":
+    main()

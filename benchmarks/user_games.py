@@ -1,0 +1,76 @@
+"""Two aggregative games as a user would write them, in watts and euros, on one core.
+
+The peers get the same games as sparse QPs, rescaled by hand to kilowatts.
+"""
+
+from .harness import describe, pin_to_one_core
+
+pin_to_one_core()
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxgne as gne
+
+from . import programs
+from .qp_solvers import sparse_peers
+from .racing import members, race, with_jaxgne
+
+HOMES, HOURS = 40, 12
+
+
+def household(key):
+    keys = jax.random.split(key, 4)
+
+    def uniform(index, shape, low, high):
+        return jax.random.uniform(keys[index], shape, minval=low, maxval=high)
+
+    return {
+        "wanted": uniform(0, (HOMES, HOURS), 500, 3000),  # W
+        "discomfort": uniform(1, (HOMES, 1), 0.5e-7, 4e-7),  # €/W²
+        "tariff": uniform(2, (HOURS,), 1e-4, 4e-4),  # €/Wh
+        "feeder": HOMES * uniform(3, (HOURS,), 1000, 1600),  # W
+    }
+
+
+def bill(power, total, home, tariff):
+    wanted, discomfort = home
+    return jnp.sum(discomfort * (power - wanted) ** 2) + (tariff + 2e-9 * total) @ power
+
+
+def game(data, needs_energy):
+    least = 0.55 * data["wanted"].sum(axis=1)
+    local = gne.Budget(0, 2500, min_total=least) if needs_energy else gne.Box(0, 2500)
+    homes, shared = (data["wanted"], data["discomfort"]), [gne.Capacity(data["feeder"])]
+    return gne.AggregativeGame(bill, (HOMES, HOURS), homes, data["tariff"], local, shared)
+
+
+def program(data, needs_energy):
+    weight, wanted = 1e6 * data["discomfort"], data["wanted"] / 1e3
+    linear = 1e3 * data["tariff"] - 2 * weight * wanted
+    if not needs_energy:
+        market = {"intercept": 0, "slope": np.full(HOURS, 2e-3), "capacity": data["feeder"] / 1e3}
+        firms = {"quadratic_cost": weight[:, 0], "linear_cost": linear, "upper": 2.5 + 0 * wanted}
+        return programs.sparse_cournot(SimpleNamespace(**market, **firms))
+    grid = {"price_scale": 2e-3 * HOMES, "capacity": np.ones(HOURS), "base_demand": 0}
+    fleet = {"quadratic_cost": 2 * weight, "linear_cost": linear, "upper": 2.5 + 0 * wanted}
+    limits = {"energy": 0.55 * wanted.sum(axis=1), "limit": data["feeder"] / (1e3 * HOMES)}
+    return programs.sparse_ev(SimpleNamespace(**grid, **fleet, **limits))
+
+
+def main(count=1024, few=64):
+    describe("clarabel", "osqp", "piqp")
+    batch = jax.jit(jax.vmap(household))(jax.random.split(jax.random.key(0), count))
+    for needs_energy, name in ((False, "boxes"), (True, "energy budgets")):
+        ours, compiling = with_jaxgne(jax.vmap(lambda d, e=needs_energy: game(d, e))(batch), 1e3)
+        problems = [program(data, needs_energy) for data in members(batch)]
+        peers = sparse_peers(problems, HOMES * HOURS, few)
+        work = f"A user's game in watts and euros, {HOMES} × {HOURS}, {name}, {count} games"
+        race(work, 10, {"jaxgne": ours, **peers}, peers["OSQP"](1e-11)[0], compiling)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Monte-Carlo runs: in chunks, resumable, and on one machine or many."""
