@@ -1,8 +1,15 @@
-"""Figures 1 and 2 of Belgioioso and Grammatico (2023): iterations to charge a fleet of vehicles."""
+"""Figures 1 and 2 of Belgioioso and Grammatico (2023): iterations to charge a fleet of vehicles.
+
+The paper keeps each vehicle's own cost g_i in the proximal step, where it does not limit the steps.
+Two substitutions give the same iterates here. The power-law game's π(Σx)² is dropped, as Σx stays
+at its bound. A quadratic cost q in the proximal step α equals the forward step 1 / (1/α + q).
+"""
 
 from .harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
+
+import dataclasses
 
 import jax
 import numpy as np
@@ -15,35 +22,34 @@ from jaxgne.games import EVCharging
 from .racing import distances, draw, first_below
 
 
-def for_power_law(models):
-    size = models.energy.shape[1]
-    step = 0.99 / (2 * 24 * models.total_cost.max() + size**0.5)
+def for_power_law(size):
+    slope = 0.15 * 1.5 * (48.55 / 12) ** 0.5 / 12  # of the price, at the largest load
+    step = 0.99 / (slope + size**0.5)
     return {
         "FoRB": methods.PreconditionedFoRB("theory"),
-        "FBF": methods.FBF("theory", project=True),
-        # The printed Algorithm 4 applies its dual step to the average violation, not to the sum.
-        "FBF, as printed": methods.FBF({"x": step, "multipliers": step / size}, project=True),
+        "FBF": methods.FBF(step, project=True),
     }
 
 
-def for_affine_price(models):
-    size = models.energy.shape[1]
-    least, largest = (
-        models.quadratic_cost.min() + 1 / size,
-        models.quadratic_cost.max() + 1 + 1 / size,
-    )
-    slack = largest**2 / (2 * least)
-    forward, proximal = (
-        methods.PreconditionedFB("theory"),
-        methods.AggregativeProximalPoint("theory"),
-    )
+def for_affine_price(size):
+    least, largest = 1 / size, 1 + 1 / size
+
+    def forward(slack, wrap=lambda method: method):
+        def method(game):
+            steps = {
+                "x": 1 / ((1 + slack) / 0.99 + game.agents[0]),
+                "multipliers": 0.99 / (size + slack),
+            }
+            return wrap(methods.PreconditionedFB(steps))
+
+        return method
+
+    proximal = methods.AggregativeProximalPoint("theory")
     return {
-        "pFB, μ/ℓ²": methods.PreconditionedFB(
-            {"x": 0.99 / (1 + slack), "multipliers": 0.99 / (size + slack)}
-        ),
-        "pFB": forward,
-        "I-pFB": methods.Inertial(forward),
-        "aI-pFB": methods.AlternatingInertial(forward),
+        "pFB, μ/ℓ²": forward(largest**2 / (2 * least)),
+        "pFB": forward(largest / 2),
+        "I-pFB": forward(1.6 * largest / 2, methods.Inertial),
+        "aI-pFB": forward(largest, methods.AlternatingInertial),
         "cPPP": proximal,
         "I-cPPP": methods.Inertial(proximal, 0.33),
         "aI-cPPP": methods.AlternatingInertial(proximal, 0.99),
@@ -53,22 +59,23 @@ def for_affine_price(models):
 
 # The methods, the distance to reach, and the most iterations.
 SCENARIOS = {
-    "power-law": (for_power_law, 1e-4, 60_000),
-    "heterogeneous": (for_affine_price, 1e-6, 20_000),
-    "homogeneous": (for_affine_price, 1e-6, 20_000),
+    "power-law": (for_power_law, 1e-4, 20_000),
+    "heterogeneous": (for_affine_price, 1e-6, 10_000),
+    "homogeneous": (for_affine_price, 1e-6, 10_000),
 }
 
 
 def iterations(scenario, size, count, share):
     choose, level, most = SCENARIOS[scenario]
-    models, games = draw(EVCharging, count, n_vehicles=size, scenario=scenario)
-    exact = gne.solve_batch(games, tol=1e-11)
+    models, _ = draw(EVCharging, count, n_vehicles=size, scenario=scenario)
+    games = jax.vmap(lambda model: dataclasses.replace(model, total_cost=0.0).game())(models)
+    exact = jax.jit(lambda: jax.lax.map(lambda game: gne.solve(game, tol=1e-10), games))()
     assert exact.success.all()
     found = {
         name: first_below(
-            distances(games, method, exact.x, int(most * share), tol=level / 30), level
+            distances(games, method, exact.x, int(most * share), tol=level / 1e3), level
         )
-        for name, method in choose(models).items()
+        for name, method in choose(size).items()
     }
     jax.clear_caches()
     return found

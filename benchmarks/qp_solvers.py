@@ -20,7 +20,7 @@ def with_osqp(problems, size):
         solver = osqp.OSQP()
         first = (part.copy() for part in problems[0])  # updates write into these
         limits = {"eps_abs": tol, "eps_rel": tol, "max_iter": 20_000, "check_termination": 10}
-        solver.setup(*first, verbose=False, **limits)
+        solver.setup(*first, verbose=False, time_limit=5.0, **limits)
         answers = []
         for index, (P, q, A, lower, upper) in enumerate(problems):
             if index:  # each solve also starts from the last

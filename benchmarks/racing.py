@@ -42,15 +42,16 @@ def race(work, target, solvers, truth, compiling, repeats=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
     The first is jaxgne. The solvers take turns, and the median counts. A solver may answer only the
-    first few games. One that never meets the accuracy runs at its best, and the table shows that.
+    first few games. One that misses the accuracy within 5 s a game runs at its best, and the table
+    shows its error.
     """
 
     def calibrate(solver):
         errors = {}
         for tol in 10.0 ** -np.arange(3, 15):
-            x, _ = solver(tol)
+            x, seconds = solver(tol)
             errors[tol] = np.nan_to_num(np.abs(x - truth[: len(x)]).max(), nan=np.inf)
-            if errors[tol] <= ACCURACY:
+            if errors[tol] <= ACCURACY or seconds > 5 * len(x):
                 break
         return *min(errors.items(), key=lambda pair: pair[1]), len(x)
 
@@ -80,13 +81,23 @@ def _duration(seconds):
 
 
 def distances(games, method, targets, max_iter, starts=None, **options):
-    """‖x − x*‖/‖x*‖ after each iteration, (games, max_iter + 1), with NaN once a game is solved."""
+    """‖x − x*‖/‖x*‖ after each iteration, (games, max_iter + 1), with NaN once a game is solved.
+
+    ``method`` may be a function of the game.
+    """
 
     def one(game, target, start):
         def distance(x):
             return jnp.linalg.norm(x - target) / jnp.linalg.norm(target)
 
-        sol = gne.solve(game, method, max_iter=max_iter, init=start, history=distance, **options)
+        sol = gne.solve(
+            game,
+            method(game) if callable(method) else method,
+            max_iter=max_iter,
+            init=start,
+            history=distance,
+            **options,
+        )
         return sol.history.values
 
     return np.asarray(

@@ -71,3 +71,23 @@ def test_switch_mirror_map_equals_the_enumerated_softmax():
     scores = jnp.where(actions.sum(1) <= at_most[:, None], logits @ actions.T, -jnp.inf)
     _, found = SwitchHull(at_most)._mirror_resolve(logits, None)
     assert_close(found, jax.nn.softmax(scores) @ actions, 1e-12)
+
+
+def test_a_bounded_sum_ends_at_the_projection_from_any_hint():
+    random, shape = np.random.default_rng(0), (4000, 6)
+    lower = random.integers(-2, 1, shape) / 2
+    upper = lower + random.choice([0, 0.5, 1, np.inf], shape)
+    middle = lower.sum(1) + random.integers(0, 3, 4000) / 2 * np.minimum(upper - lower, 1).sum(1)
+    least, most = (middle + sign * random.choice([0, 0.5, np.inf], 4000) for sign in (-1, 1))
+    value = random.integers(-4, 5, shape) / 2 * random.choice([1, 1.1, 1e3], (4000, 1))
+    steps = random.choice([1, 1, 0.01, 30], shape)
+    low, high = np.full((4000, 1), -1e7), np.full((4000, 1), 1e7)
+    target = np.clip(np.clip(value, lower, upper).sum(1), least, most)
+    for _ in range(100):
+        shift = (low + high) / 2
+        above = np.clip(value - shift * steps, lower, upper).sum(1, keepdims=True) > target[:, None]
+        low, high = np.where(above, shift, low), np.where(above, high, shift)
+    project = jax.jit(gne.Budget(lower, upper, least, most)._resolve_from)
+    for size in (0, 1e-20, 0.3, 1e4):
+        x, _ = project(value, steps, size * random.normal(size=(4000, 1)))
+        assert_close(x, np.clip(value - shift * steps, lower, upper), 1e-9)

@@ -109,6 +109,15 @@ class Inclusion(Pytree):
     def project(self, x: Vector, steps: Vector) -> Vector:
         return each(self.sets, lambda block, *rest: block._resolve(*rest), x, steps)
 
+    def first_hints(self, x: Vector) -> Vector:
+        return each(self.sets, lambda block, part: block._first_hint(part), x)
+
+    def project_from(self, x: Vector, steps: Vector, hints: Vector) -> tuple[Vector, Vector]:
+        """``project``, with and for hints that shorten its searches and leave its result alone."""
+        pairs = each(self.sets, lambda block, *rest: block._resolve_from(*rest), x, steps, hints)
+        projected, hints = map(Vector, zip(*pairs.parts, strict=True))
+        return projected, hints
+
     def project_dual(self, multipliers: Vector, steps: Vector) -> Vector:
         return each(self.duals, lambda block, *rest: block._resolve(*rest), multipliers, steps)
 

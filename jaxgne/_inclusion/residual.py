@@ -11,7 +11,9 @@ FLOOR = 1e-3  # the least size of an entry, as a share of the largest
 ROUNDING = 10  # rounding errors that the largest entry may leave in any other
 
 
-def residual(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -> Array:
+def residual(
+    inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array, hints: Vector | None = None
+) -> Array:
     """Compute max |ω − J(ω − (length / force)·Bω)| / length, over all entries.
 
     For a bounded variable this is the smaller of its relative distance from the bound and its
@@ -24,7 +26,9 @@ def residual(inclusion: Inclusion, scaling: Scaling, point: Point, tol: Array) -
     prices, values = inclusion.prices(point)
     push = Point(gradient + prices, -values)
     length, steps = yardsticks(inclusion, scaling, point, gradient, values, tol)
-    error = (point - inclusion.backward(point - steps * push, steps)) / length
+    ahead, hints = point - steps * push, hints or inclusion.first_hints(point.primal)
+    x, _ = inclusion.project_from(ahead.primal, steps.primal, hints)
+    error = (point - Point(x, inclusion.project_dual(ahead.dual, steps.dual))) / length
     # An infinite push can vanish in the projection, so add 0·push, which is then NaN.
     return (error + 0 * push).peak()
 

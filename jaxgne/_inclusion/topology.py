@@ -50,8 +50,8 @@ class Coordinator(Pytree):
         """For each constraint, the farthest that an agent's multiplier lies from their mean."""
         return self.gather(point).dual.full(0)
 
-    def residual(self, scaling: Scaling, point: Point, tol: Array) -> Array:
-        return residual(self.whole, scaling, point, tol)
+    def residual(self, scaling: Scaling, point: Point, tol: Array, hints: Any = None) -> Array:
+        return residual(self.whole, scaling, point, tol, hints)
 
 
 class Peers(Coordinator):
@@ -148,12 +148,12 @@ class Peers(Coordinator):
 
         return self._shared(farthest, point.dual, point.dual.full(0))
 
-    def residual(self, scaling: Scaling, point: Point, tol: Array) -> Array:
+    def residual(self, scaling: Scaling, point: Point, tol: Array, hints: Any = None) -> Array:
         whole, mean = self.whole, self.gather(point)
         gradient, values = whole.gradient(mean.primal), whole.constraints(mean.primal)
         length, _ = yardsticks(whole, scaling, mean, gradient, values, tol)
         apart = (self.disagreement(point) / length.dual).peak()
-        return jnp.maximum(residual(whole, scaling, mean, tol), apart)
+        return jnp.maximum(residual(whole, scaling, mean, tol, hints), apart)
 
 
 def _distributed(game: Formulation, whole: Inclusion, network: Network, form: str) -> Formulation:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import select
-from .._base.vectors import Point
+from .._base.vectors import Point, Vector
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
@@ -33,12 +33,13 @@ class Auto(Method):
         self._set(steps=Rule(steps))
 
     def init(self, inclusion: Inclusion, point: Point) -> Any:
-        return point.primal, inclusion.constraints(point.primal), jnp.asarray(True)
+        hints = inclusion.first_hints(point.primal)
+        return point.primal, inclusion.constraints(point.primal), jnp.asarray(True), hints
 
     def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
         # The multipliers move first, so that F and c share their sums over x.
         (sizes, smooth), x = steps, point.primal
-        old_trace, old_values, was_smooth = memory
+        old_trace, old_values, was_smooth, hints = memory
         gradient, values = inclusion.gradient(x), inclusion.constraints(x)
         ahead = point.dual + sizes.dual * (2 * values - old_values)
         multipliers = inclusion.project_dual(ahead, sizes.dual)
@@ -48,10 +49,9 @@ class Auto(Method):
         momentum = jnp.where(smooth & was_smooth, MOMENTUM, 0.0)
         reflection = jnp.where(smooth | was_smooth, 0.0, 1.0)
         push = gradient + prices + (trace - old_trace) * reflection
-        x = inclusion.project(
-            x + (trace - old_trace) * momentum - sizes.primal * push, sizes.primal
-        )
-        return Point(x, multipliers), (trace, values, smooth)
+        x += (trace - old_trace) * momentum - sizes.primal * push
+        x, hints = inclusion.project_from(x, sizes.primal, hints)
+        return Point(x, multipliers), (trace, values, smooth, hints)
 
     def _tuned_steps(
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
@@ -62,6 +62,9 @@ class Auto(Method):
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point
     ) -> tuple[Point, Array]:
         return steps, tuning.cocoercive
+
+    def _hints(self, memory: Any) -> Vector:
+        return memory[3]
 
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         return before.cocoercive & ~after.cocoercive

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
-from .._base.vectors import Point, positive_or
+from .._base.vectors import Point, Vector, positive_or
 from .._inclusion.constants import lipschitz
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
@@ -110,6 +110,10 @@ class Method(Pytree):
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         """Whether what was just learnt shows that the last steps were unsafe for this method."""
         return jnp.asarray(False)
+
+    def _hints(self, memory: Any) -> Vector | None:
+        """The hints from the last projection, if the method keeps them."""
+        return None
 
     def _inner_steps(self, memory: Any) -> Any:
         """The iterations of an inner method so far, if there is one."""

@@ -45,6 +45,8 @@ class BFoRB(FoRB):
             lambda block, *rest: block._mirror_resolve(*rest), image, steps
         )
         image, point = jax.tree.transpose(jax.tree.structure(image), None, pairs)
+        if self._adapts:  # a logit that sinks without end takes as long to come back
+            image = inclusion.each_block(lambda block, part: block._mirror_limit(part), image)
         return point, (image, push)
 
     def _tuned_steps(

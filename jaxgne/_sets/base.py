@@ -18,6 +18,13 @@ class Resolvent(Pytree):
         """Minimise Σ (x − value)² / (2·steps) over the set, plus any nonsmooth cost."""
         raise NotImplementedError
 
+    def _first_hint(self, x: Array) -> Any:
+        return None
+
+    def _resolve_from(self, value: Array, steps: Array, hint: Any) -> tuple[Array, Any]:
+        """The same, with a hint from the last call that shortens any search, and the next hint."""
+        return self._resolve(value, steps), hint
+
     def _tie(self, steps: Array) -> Array:
         """The largest steps below these that ``_resolve`` accepts."""
         return steps
@@ -39,6 +46,10 @@ class Resolvent(Pytree):
         """The Bregman backward step: the new mirror image, and the point that it stands for."""
         x = self._resolve(image, steps)
         return x, x
+
+    def _mirror_limit(self, image: Array) -> Array:
+        """Hold back logits whose probabilities are already lost in rounding."""
+        return image
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         """Steps that ``_mirror_resolve`` accepts. ``gain`` turns Euclidean into entropic steps."""

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, require
-from .base import LocalSet, Shape, tie_rows
-from .budget import least_with_sum, project_sum
+from .base import Shape, tie_rows
+from .sums import BoundedSum
 
 
-class Simplex(LocalSet):
+class Simplex(BoundedSum):
     """The set ``x_i >= 0`` with ``sum(x_i) == total``, with a total per player.
 
     >>> gne.Simplex().project([1.0, 0.5, -1.0]).tolist()
@@ -38,12 +38,8 @@ class Simplex(LocalSet):
     def _is_empty(self) -> Array:
         return jnp.any(self.total < 0)
 
-    def _resolve(self, value: Array, steps: Array) -> Array:
-        upper = self._only_allowed(jnp.inf, 0.0)
-        return project_sum(value, steps, 0.0, upper, self.total, self.total)
-
-    def _least(self, slope: Array, lower: Array, upper: Array) -> Array:
-        return least_with_sum(slope, lower, upper, self.total, self.total)
+    def _limits(self, dtype: Any) -> tuple[Any, Any, Any, Any]:
+        return 0.0, self._only_allowed(jnp.inf, 0.0), self.total, self.total
 
     def _to_mirror(self, x: Array) -> Array:
         # No multiplicative step leaves an exact zero, so start just above it.
@@ -53,6 +49,9 @@ class Simplex(LocalSet):
     def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
         logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf))
         return self._only_allowed(logits, 0.0), jnp.expand_dims(self.total, -1) * jnp.exp(logits)
+
+    def _mirror_limit(self, image: Array) -> Array:
+        return jnp.maximum(image, jnp.log(jnp.finfo(image.dtype).eps / image.shape[-1]))
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         steps = tie_rows(self._only_allowed(steps, jnp.inf))

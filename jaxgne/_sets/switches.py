@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import anywhere
-from .base import LocalSet, Shape, tie_rows
-from .budget import least_with_sum, project_sum
+from .base import Shape, clamp, tie_rows
+from .sums import BoundedSum
 
 
-class SwitchHull(LocalSet):
+class SwitchHull(BoundedSum):
     """The hull {0 ≤ z ≤ 1, Σz ≤ k} of the actions {a ∈ {0, 1}^M, Σa ≤ k}; no k means no limit.
 
     Its mirror map is the mean action under the distribution ∝ exp(θ·a). A multiplicative step
@@ -30,15 +30,13 @@ class SwitchHull(LocalSet):
     def _is_empty(self) -> Array:
         return jnp.asarray(False) if self.at_most is None else jnp.any(self.at_most < 0)
 
-    def _resolve(self, value: Array, steps: Array) -> Array:
-        if self.at_most is None:
-            return jnp.where(value <= 0, 0, jnp.where(value >= 1, 1, value))
-        return project_sum(value, steps, 0.0, 1.0, -jnp.inf, self.at_most.astype(value.dtype))
+    def _limits(self, dtype: Any) -> tuple[Any, Any, Any, Any]:
+        return 0.0, 1.0, -jnp.inf, jnp.inf if self.at_most is None else self.at_most.astype(dtype)
 
-    def _least(self, slope: Array, lower: Array, upper: Array) -> Array:
+    def _resolve_from(self, value: Array, steps: Array, hint: Any) -> tuple[Array, Any]:
         if self.at_most is None:
-            return super()._least(slope, lower, upper)
-        return least_with_sum(slope, lower, upper, -jnp.inf, self.at_most.astype(slope.dtype))
+            return clamp(value, 0, 1), hint
+        return super()._resolve_from(value, steps, hint)
 
     def _start(self, zero: Array) -> Array:
         """The mean of the uniform distribution over the actions."""
@@ -66,6 +64,10 @@ class SwitchHull(LocalSet):
         level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
         branches = [functools.partial(_mean_action, width) for width in widths]
         return image, lax.switch(level, branches, image, self.at_most)
+
+    def _mirror_limit(self, image: Array) -> Array:
+        deepest = jnp.log(jnp.finfo(image.dtype).eps)
+        return jnp.clip(image, deepest, -deepest if self.at_most is None else None)
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         steps = steps if self.at_most is None else tie_rows(steps)

@@ -134,9 +134,10 @@ class Loop(Pytree):
         first = (progress.state, progress.history, allowed, jnp.asarray(False))
         indices = jnp.arange(1, CHECK_EVERY + 1, dtype=allowed.dtype)
         (state, history, count, stalled), _ = lax.scan(step, first, indices)
+        hints = method._hints(state.memory)
         return progress._replace(
             state=state,
-            residual=self.topology.residual(scaling, state.point, limits.tol),
+            residual=self.topology.residual(scaling, state.point, limits.tol, hints),
             iterations=progress.iterations + count,
             extra=extra(state),
             history=history,

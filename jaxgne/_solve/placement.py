@@ -21,6 +21,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .._base.compiling import compiled, in_transformation
 
 BLOCKS_IN_CHUNK = 16
+CHUNK_BYTES = 2**22  # of data; large games get fewer blocks, since a chunk is always filled
 
 Task = Callable[..., Any]  # of one game's arguments, and then of what all games share
 
@@ -103,7 +104,8 @@ def chunk_program(task: Task, devices: tuple[Any, ...]) -> Callable[..., Any]:
 def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
     """Run on games that are held in NumPy arrays, and return NumPy arrays."""
     count, devices = _count(batch), tuple(jax.local_devices())
-    depth, n_devices = BLOCKS_IN_CHUNK if on_cpu() else 1, len(devices)
+    data, n_devices = sum(leaf[0].nbytes for leaf in jax.tree.leaves(batch)), len(devices)
+    depth = min(max(CHUNK_BYTES // (block * data), 1), BLOCKS_IN_CHUNK) if on_cpu() else 1
     n_threads = min(core_count(), -(-count // block)) if on_cpu() and n_devices == 1 else 1
     used = min(depth, -(-count // (block * n_threads * n_devices)))  # blocks on each device
     span = n_devices * used * block

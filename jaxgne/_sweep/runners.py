@@ -63,7 +63,9 @@ class Cluster:
                 if not running:
                     return
                 # If a worker dies, Dask runs its tasks again elsewhere; result() waits for that.
-                for future in self.distributed.wait(running, return_when="FIRST_COMPLETED").done:
+                for future in self.distributed.wait(
+                    list(running), return_when="FIRST_COMPLETED"
+                ).done:
                     yield running.pop(future), future.result()
         finally:
             for future in running:
