@@ -5,7 +5,9 @@ Reads pickled games from its parent, and then answers each (solver, tol) with x 
 
 import pickle
 import sys
+import tempfile
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from nashopt import GNEP
@@ -42,4 +44,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        main()

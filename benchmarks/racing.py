@@ -38,7 +38,7 @@ def with_jaxgne(games, unit=1):
     return solver, compiling
 
 
-def race(work, target, solvers, truth, compiling, repeats=3):
+def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
     The first is jaxgne. The solvers take turns, and the median counts. A solver may answer only the
@@ -48,7 +48,7 @@ def race(work, target, solvers, truth, compiling, repeats=3):
 
     def calibrate(solver):
         errors = {}
-        for tol in 10.0 ** -np.arange(3, 15):
+        for tol in 10.0 ** -np.arange(loosest, 15):
             x, seconds = solver(tol)
             errors[tol] = np.nan_to_num(np.abs(x - truth[: len(x)]).max(), nan=np.inf)
             if errors[tol] <= ACCURACY or seconds > 5 * len(x):

@@ -27,7 +27,7 @@ def checked_truth(m, games):
     return x
 
 
-def main(count=1024, few=4):
+def main(count=1024, few=3):
     describe("nashopt")
     models, games = draw(gne.games.RateControl, count)
     ours, compiling = with_jaxgne(games)
@@ -44,7 +44,9 @@ def main(count=1024, few=4):
         send([vars(model) for model in members(models)[:few]])
         peers = {f"NashOpt, {name}": peer(name) for name in ("golden_ratio", "lm", "trf")}
         truth = checked_truth(models, games)
-        race(f"Rate control, {count} games", 300, {"jaxgne": ours, **peers}, truth, compiling)
+        # Each of NashOpt's solves compiles for seconds, so it gets few games and few turns.
+        solvers = {"jaxgne": ours, **peers}
+        race(f"Rate control, {count} games", 300, solvers, truth, compiling, repeats=1, loosest=5)
         send(None)
 
 

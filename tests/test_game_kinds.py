@@ -1,11 +1,13 @@
 """Every kind of game, set, constraint and nonsmooth cost, against closed forms and SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 import jaxgne as gne
+from jaxgne._game.costs import Costs
 
 from .common import assert_close, assert_solves
 
@@ -166,3 +168,43 @@ def test_a_shared_limit_on_actions_holds_in_expectation():
     assert_close(sol.expected_actions[:, 0], [1, 0.5, 0])
     assert_close(sol.multipliers[0], [2])
     assert_verifies(game, sol)
+
+
+def test_costs_made_in_a_loop_are_merged_and_keep_their_own_numbers():
+    sizes, weights = [1, 2] * 9 + [1], np.linspace(1, 2, 19)
+    ends = np.cumsum(sizes)
+
+    def costs(shift):
+        def cost(i):
+            own, pull, centre = slice(ends[i] - sizes[i], ends[i]), weights[i], i * shift / 9
+
+            def each(x, p):
+                extra = jnp.cosh(x[0]) if i == 0 else 0.0  # one player differs from its family
+                rivals = x.mean() + x[own.start - 1] / 4 - p[i]
+                return (
+                    jnp.sum(pull * (x[own] - centre) ** 2 + jnp.exp(x[own]) + x[own] * rivals)
+                    + extra
+                )
+
+            return each
+
+        return list(map(cost, range(19)))
+
+    def game(shift):
+        return gne.Game(costs(shift), sizes, np.arange(19.0) / 5)
+
+    def slopes(x, shift):
+        pairs = zip(costs(shift), ends, sizes, strict=True)
+        return jnp.concatenate(
+            [jax.grad(c)(x, np.arange(19.0) / 5)[e - n : e] for c, e, n in pairs]
+        )
+
+    x, tangent = jax.jit(lambda s: jax.jvp(lambda s: gne.solve(game(s)).x, (s,), (1.0,)))(0.7)
+    assert_close(jax.jit(lambda: jax.jvp(slopes, (x, 0.7), (tangent, 1.0)))(), 0, 1e-7)
+    merged = Costs(costs(0.7), tuple(sizes), np.arange(19.0) / 5, np.float64)
+    assert sorted(len(family.members) for family in merged.families) == [1, 9, 9]
+    moved = [
+        cost(jnp.where(np.repeat(range(19), sizes) == i, 0.3, x), merged.params)
+        for i, cost in enumerate(costs(0.7))
+    ]
+    assert_close(merged.alone(jnp.full_like(x, 0.3), x), moved, 1e-12)

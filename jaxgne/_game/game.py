@@ -18,6 +18,7 @@ from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import ShrunkBox
 from .constraints import Constraint, as_constraints
+from .costs import Costs
 from .formulation import BaseGame, Block, Formulation, Parts, Term, as_rows_of, from_rows
 from .nonsmooth import L1, Nonsmooth
 from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
@@ -122,7 +123,7 @@ class Game(BaseGame):
         ends = itertools.accumulate(self.sizes)
         return [slice(end - size, end) for size, end in zip(self.sizes, ends, strict=True)]
 
-    def _bind(self, function: Callable[..., Array]) -> Callable[..., Array]:
+    def _bind(self, function: Any) -> Callable[..., Array]:
         return lambda *arguments: jnp.asarray(function(*arguments, self.params))
 
     def _rows(self, x: Array) -> Array:
@@ -131,23 +132,8 @@ class Game(BaseGame):
     def _from_rows(self, rows: Array) -> Array:
         return from_rows(rows, self.sizes)
 
-    def _pseudogradient(self, x: Array) -> Array:
-        if self._given_gradient is not None:
-            return jnp.asarray(self._given_gradient(x, self.params))
-        pairs = zip(self.costs or (), self._slices(), strict=True)
-        return jnp.concatenate([self._cost_gradient(cost, x)[own] for cost, own in pairs])
-
-    def _cost_gradient(self, cost: Function, x: Array) -> Array:
-        return jax.grad(lambda x: jnp.asarray(cost(x, self.params), x.dtype))(x)
-
     def _owners(self) -> Array:
         return jnp.asarray(np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes))
-
-    def _costs_alone(self, y: Array, x: Array) -> Array:
-        owners = self._owners()
-        profiles = (jnp.where(owners == index, y, x) for index in range(len(self.sizes)))
-        costs = map(lambda cost, profile: cost(profile, self.params), self.costs or (), profiles)
-        return jnp.stack([jnp.asarray(cost, x.dtype) for cost in costs])
 
     def _nonsmooth_costs(self, x: Array) -> Array:
         pairs = zip(self._each_player(self.nonsmooth, L1), self._slices(), strict=True)
@@ -187,14 +173,17 @@ class Game(BaseGame):
             pairs = zip(jnp.split(x, ends[:-1]), blocks, strict=True)
             return tuple(part.reshape(block.shape) for part, block in pairs)
 
+        costs = self.costs and Costs(self.costs, self.sizes, self.params, dtype)
+        pseudogradient = costs.pseudogradient if costs else self._bind(self._given_gradient)
+
         def gradient(parts: Parts) -> Parts:
-            slopes = self._pseudogradient(join(parts))
+            slopes = pseudogradient(join(parts))
             if self.weights is not None:
                 slopes *= weights[self._owners()]
             return split(slopes)
 
         shared = [c._term(self._rows, self._rows, self.params) for c in self.shared]
-        alone = None if self.costs is None else lambda y, x: self._costs_alone(join(y), join(x))
+        alone = (lambda y, x: costs.alone(join(y), join(x))) if costs else None
         return Formulation(
             blocks,
             gradient,
