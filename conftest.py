@@ -3,6 +3,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+os.environ.setdefault("MPLBACKEND", "agg")
 
 # The tests compile hundreds of programs and run each briefly, so quick compiling is what counts.
 os.environ.setdefault(

@@ -62,13 +62,15 @@ SCENARIOS = {
     "power-law": (for_power_law, 1e-4, 20_000),
     "heterogeneous": (for_affine_price, 1e-6, 10_000),
     "homogeneous": (for_affine_price, 1e-6, 10_000),
+    "homogeneous, no limit": (for_affine_price, 1e-6, 10_000),
 }
 
 
 def iterations(scenario, size, count, share):
     choose, level, most = SCENARIOS[scenario]
-    models, _ = draw(EVCharging, count, n_vehicles=size, scenario=scenario)
-    games = jax.vmap(lambda model: dataclasses.replace(model, total_cost=0.0).game())(models)
+    models, _ = draw(EVCharging, count, n_vehicles=size, scenario=scenario.split(",")[0])
+    changes = {"total_cost": 0.0} | ({"limit": np.inf} if "no limit" in scenario else {})
+    games = jax.vmap(lambda model: dataclasses.replace(model, **changes).game())(models)
     exact = jax.jit(lambda: jax.lax.map(lambda game: gne.solve(game, tol=1e-10), games))()
     assert exact.success.all()
     found = {
@@ -85,18 +87,21 @@ def main():
     options = figure_options(__doc__)
     describe()
     count, sizes, share = (2, [10], 0.05) if options.quick else (10, [50, 200], 1)
-    figure, axes = plt.subplots(1, 3, figsize=(10, 4), layout="constrained")
+    figure, axes = plt.subplots(1, 4, figsize=(12, 4), layout="constrained")
     for scenario, axis in zip(SCENARIOS, axes, strict=True):
         results = [iterations(scenario, size, count, share) for size in sizes]
         rows = []
         for name in results[0]:
             counts = np.array([found[name] for found in results])
-            axis.semilogy(sizes, np.median(counts, axis=1), "o-", label=name)
-            axis.fill_between(sizes, counts.min(axis=1), counts.max(axis=1), alpha=0.1)
-            rows.append([name, *(f"{np.median(row):.0f}" for row in counts)])
+            most = int(SCENARIOS[scenario][2] * share)
+            shown, middle = np.minimum(counts, most), np.median(counts, axis=1)
+            capped = " (stopped)" * bool(np.isinf(middle).any())
+            axis.semilogy(sizes, np.median(shown, axis=1), "o-", label=name + capped)
+            axis.fill_between(sizes, shown.min(axis=1), shown.max(axis=1), alpha=0.1)
+            rows.append([name, *(f"{n:.0f}" if n <= most else f"over {most}" for n in middle)])
         table([f"{scenario}: median iterations", *(f"N = {size}" for size in sizes)], rows)
         axis.set(title=scenario, xlabel="vehicles")
-        axis.legend(fontsize="small", ncols=2)
+        axis.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18))
     axes[0].set(ylabel="iterations")
     figure.savefig(options.out / "aggregative.png", dpi=90)
 

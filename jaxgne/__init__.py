@@ -1,6 +1,6 @@
 """Generalized Nash equilibria on JAX: batched, differentiable, and truthful about failure."""
 
-from . import games, methods
+from . import games, methods, plot
 from ._analysis.design import design
 from ._analysis.diagnose import diagnose
 from ._analysis.pure import pure_equilibrium
@@ -15,6 +15,8 @@ from ._game.mixed import MixedGame
 from ._game.network import Network
 from ._game.nonsmooth import L1, MaxOf, Prox
 from ._game.regions import ConvexSet, Polyhedron
+from ._io.load import load
+from ._io.solution_file import load_solution, save_solution
 from ._sets.ball import Ball
 from ._sets.box import Box
 from ._sets.budget import Budget
@@ -51,8 +53,12 @@ __all__ = [
     "design",
     "diagnose",
     "games",
+    "load",
+    "load_solution",
     "methods",
+    "plot",
     "pure_equilibrium",
+    "save_solution",
     "select",
     "solve",
     "solve_batch",

@@ -27,9 +27,14 @@ def test_compare_prints_a_row_for_each_method(capsys):
     assert rows["relaxed:proximal-point"][0] == "3/3"
 
 
-def test_unsolved_games_set_the_exit_code(capsys):
-    assert main(["sweep", "cournot", "--games", "2", "--method", "FoRB", "--max-iter", "3"]) == 1
-    assert "MAX_ITER 2" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    "command", ["sweep cournot --method FoRB", "compare cournot --methods forb"]
+)
+def test_unsolved_games_set_the_exit_code_and_are_still_drawn(command, capsys, tmp_path):
+    figure = tmp_path / "figure.png"
+    assert main([*command.split(), "--games", "2", "--max-iter", "3", "--plot", str(figure)]) == 1
+    assert ("MAX_ITER 2" if "sweep" in command else "0/2") in capsys.readouterr().out
+    assert figure.stat().st_size > 5000
 
 
 @pytest.mark.parametrize(

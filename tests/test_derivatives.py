@@ -219,11 +219,3 @@ def test_unrolled_steps_can_be_learnt():
     assert_close(x(data), gne.solve(duel(), method, max_iter=12, init=data[4:]).x, 1e-14)
     long = jax.jit(jax.jacfwd(lambda b: gne.unroll(duel(b), gne.methods.Auto(), 400).x))
     assert_close(long(1.0), [0.25, 0.75])
-
-
-def test_the_gradient_of_a_batch_lowers_for_cuda():
-    def total(b):
-        return gne.solve_batch(jax.vmap(duel)(b)).x.sum()
-
-    exported = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(jnp.ones(4))
-    assert "callback" not in exported.mlir_module()

@@ -1,17 +1,21 @@
 """The ``jaxgne`` command."""
 
 import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
 import jax
 
-from . import compare, sweep
+from .._base.names import plain
+from .._io.contents import MODELS
+from . import compare, solve, sweep
 from .cache import keep_compiled_programs
-from .catalogue import METHODS, MODELS, UsageError, settings_of
+from .catalogue import METHODS, UsageError, settings_of
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,7 +27,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
     parser = _Parser(prog="jaxgne", description="Generalized Nash equilibria on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgne {version('jaxgne')}")
-    commands = parser.add_subparsers(required=True, metavar="{sweep,compare,list}")
+    commands = parser.add_subparsers(required=True, metavar="{solve,init,sweep,compare,list}")
+    solve.declare(commands.add_parser("solve", help="solve the game in a file"))
+    solve.declare_init(commands.add_parser("init", help="write a model file to start from"))
     sweep.declare(commands.add_parser("sweep", help="solve many random games of one model"))
     compare.declare(commands.add_parser("compare", help="run several methods on the same games"))
     commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
@@ -31,6 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser.parse_args(arguments)
         if arguments is None:  # a program that calls this keeps its own settings
             keep_compiled_programs()
+            warnings.formatwarning = lambda message, *_, **__: f"jaxgne: {message}\n"  # type: ignore[assignment]
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(errors="replace")
         with jax.enable_x64(True):
             return options.run(options)
     except KeyboardInterrupt:
@@ -42,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (UsageError, ValueError, TypeError, ImportError, OSError) as error:
         if os.environ.get("JAXGNE_TRACEBACK"):
             raise
-        print(f"jaxgne: {getattr(error, 'strerror', None) or error}", file=sys.stderr)
+        bare = isinstance(error, OSError) and error.strerror and not error.filename
+        print(f"jaxgne: {plain(error.args[1] if bare else error, 2000)}", file=sys.stderr)
         return 2
 
 

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._io.contents import MODELS
 from .._solve.request import DEFAULT_MAX_ITER
-from .catalogue import MODELS, NO_DEFAULT, UsageError, look_up, parse_settings, settings_of
+from .catalogue import NO_DEFAULT, UsageError, look_up, parse_settings, settings_of
 
 
 def declare_games(parser: argparse.ArgumentParser, games: int, tol: float) -> None:

@@ -2,11 +2,11 @@
 
 import contextlib
 import inspect
-import re
 from collections.abc import Sequence
 from typing import Any
 
-from .. import games, methods
+from .. import methods
+from .._base.names import dashed, match
 
 NO_DEFAULT = inspect.Parameter.empty
 
@@ -15,24 +15,15 @@ class UsageError(Exception):
     """A mistake in the command, which is reported in one line."""
 
 
-def _dashed(name: str) -> str:
-    return re.sub(r"(?<=[a-z]{3})(?=[A-Z])|(?<=EV)", "-", name).lower()
-
-
-MODELS = {_dashed(name): getattr(games, name) for name in games.__all__}
 METHODS = {
-    _dashed(name): method
+    dashed(name): method
     for name in sorted(methods.__all__, key=str.lower)
     if (method := getattr(methods, name)) is not methods.Method and not method._selects
 }
 
 
 def look_up(kind: str, name: str, table: dict[str, Any]) -> Any:
-    """Find a name, whatever its case, dashes and underscores."""
-    for known, value in table.items():
-        if known.replace("-", "") == re.sub("[-_]", "", name).lower():
-            return value
-    raise UsageError(f"unknown {kind} {name!r}. Choose from: {', '.join(table)}.")
+    return table[match(kind, name, table)]
 
 
 def parse_method(text: str, steps: str = "auto") -> Any:

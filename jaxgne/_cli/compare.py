@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import plot
 from .._game.network import Network
 from .._solve.batch import solve_batch
 from .._sweep.job import as_game
 from .arguments import declare_games, sampler
 from .catalogue import METHODS, parse_method
+from .figures import declare_plot, figure
 
 COLUMNS = ("solved", "iterations", "evaluations", "rounds", "ms a game", "compile s")
 
@@ -28,6 +30,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     )
     add("--steps", choices=("auto", "theory"), default="auto", help="for all methods but auto")
     add("--network", choices=("ring", "complete", "random"), help="default: a coordinator")
+    declare_plot(parser, "the residuals against the evaluations")
     parser.set_defaults(run=run)
 
 
@@ -49,16 +52,21 @@ def run(options: argparse.Namespace) -> int:
     print(f"{title}, {options.games} games, tol {options.tol:g}, {where}")
     width = max(map(len, [*methods, "method"]))
     print("method".ljust(width), *(column.rjust(12) for column in COLUMNS))
-    solved = True
+    results = {}
     for name, method in methods.items():
-        row, success = _row(games, method, limits)
+        row, results[name] = _row(games, method, limits)
         print(name.ljust(width), *(entry.rjust(12) for entry in row), flush=True)
-        solved &= success
     print("Counts are medians over the games.")
-    return int(not solved)
+    if options.plot:  # recording costs time, so it has runs of its own
+        for name, method in methods.items():
+            most = {"max_iter": int(results[name].iterations.max())}
+            results[name] = solve_batch(games, method, history=True, **limits | most)
+        with figure(options.plot) as (axis,):
+            plot.convergence(results, against="evaluations", ax=axis).set_title(plot._label(title))
+    return int(not all(solutions.success.all() for solutions in results.values()))
 
 
-def _row(games: Any, method: Any, limits: dict[str, Any]) -> tuple[list[str], bool]:
+def _row(games: Any, method: Any, limits: dict[str, Any]) -> tuple[list[str], Any]:
     def timed(**changes: Any) -> tuple[Any, float]:
         began = time.perf_counter()
         solutions = jax.block_until_ready(solve_batch(games, method, **limits | changes))
@@ -75,4 +83,4 @@ def _row(games: Any, method: Any, limits: dict[str, Any]) -> tuple[list[str], bo
         *(f"{np.median(count):.0f}" for count in counts),
         f"{1e3 * seconds / len(success):.3f}",
         f"{max(compiling, 0):.1f}",
-    ], bool(success.all())
+    ], solutions

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import plot
 from .._base.extras import extra
 from .._solve.placement import core_count
 from .._solve.status import Status
@@ -14,6 +15,7 @@ from .._sweep.result import Sweep
 from .._sweep.sweep import sweep
 from .arguments import declare_games, sampler, whole
 from .catalogue import METHODS, UsageError, parse_method
+from .figures import declare_plot, figure
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +34,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--solutions", action="store_true", help="store the equilibria in the table too")
     add("--chunk-size", type=whole(1), metavar="C", help="games in each file and each task")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    declare_plot(parser, "the iterations and residuals")
     parser.set_defaults(run=run)
 
 
@@ -58,6 +61,13 @@ def run(options: argparse.Namespace) -> int:
     if options.out is not None:
         earlier = result.counts.total() - result.computed
         print(f"  table        {options.out} ({earlier} games were there already)")
+    if options.plot:
+        by = next(iter(sample.grid), "status")
+        table = {name: result[name] for name in ("iterations", by)}
+        table["log10 of the residual"] = np.log10(np.maximum(result["residual"], 1e-17))
+        with figure(options.plot, 2) as axes:
+            for axis, column in zip(axes, ("iterations", "log10 of the residual"), strict=True):
+                plot.distribution(table, column, by, ax=axis)
     return int(result.counts["SOLVED"] < result.counts.total())
 
 

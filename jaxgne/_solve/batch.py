@@ -27,7 +27,7 @@ from .solve import solve_one, trimmed
 from .start import Start
 from .status import SLOW
 
-BLOCK_UNKNOWNS = 2500  # a block's dozen working arrays then fit a core's cache
+BLOCK_UNKNOWNS = 3000  # a block's dozen working arrays then fit a core's cache
 BLOCK_BYTES = 2**19  # of game data, likewise
 MOST_IN_BLOCK = 64
 WIDE_BYTES = 2**31  # of an accelerator's memory, for the data and the working arrays of a block

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import numbers
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -82,7 +83,8 @@ def sweep(
             stack.enter_context(store.writing())
             job.chunk_size = (store.check(settings) or {}).get("chunk_size", job.chunk_size)
         runner = Local(job) if client is None else Cluster(job, client)
-        looks = {"unit": " games", "leave": False, "disable": not progress}
+        looks: dict[str, Any] = {"unit": " games", "leave": False, "disable": not progress}
+        looks["mininterval"] = 0.1 if sys.stderr.isatty() else 10  # spares a log file
         bar = stack.enter_context(tqdm(desc="compiling", total=n * job.n_points, **looks))
         fingerprint = runner.fingerprint()
         if store:

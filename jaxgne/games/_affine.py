@@ -89,6 +89,12 @@ class Affine(Model):
         box = gne.Box(self.lower, self.upper)
         return gne.Game.from_pseudogradient(_gradient, self.sizes, (self.Q, self.c), box, shared)
 
+    def _costs(self, x: np.ndarray) -> np.ndarray:
+        """Each player's x_i·(½Q_ii x_i + Σ_j≠i Q_ij x_j + c_i), for a report."""
+        owners = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        halved = np.where(owners[:, None] == owners, self.Q / 2, self.Q)
+        return np.bincount(owners, x * (halved @ x + self.c))
+
 
 def _gradient(x: Array, params: Any) -> Array:
     return params[0] @ x + params[1]

@@ -11,6 +11,7 @@ import jaxgne as gne
 
 from .._base.checks import as_count, is_traced, require
 from .._base.pytree import static
+from .._game.actions import MOST_LISTED
 from ._model import Model, uniform_fields
 from ._rate_control import random_routes
 
@@ -59,6 +60,8 @@ class FlowControl(Model):
                 raise TypeError("max_flow is traced, so give flow_bound, its largest value.")
             self._set(flow_bound=int(np.max(given)))
         bound = as_count("flow_bound", self.flow_bound, minimum=0)
+        if (count := (bound + 1) * self.max_flow.shape[-1]) > MOST_LISTED:
+            raise ValueError(f"max_flow gives {count} actions in all; the limit is {MOST_LISTED}.")
         require(lambda flow: flow <= bound, "max_flow is above flow_bound", self.max_flow)
 
     @classmethod

@@ -42,9 +42,10 @@ class Model(Pytree):
                     raise ValueError(f"{name} has {axis} = {size}, but {source} has {known}.")
         for name, axes in given.items():
             if np.ndim(value := values[name]) == 0:
+                spread: Any = np.broadcast_to if isinstance(value, np.ndarray) else jnp.broadcast_to
                 if missing := [axis for axis in axes if axis not in sizes]:
                     raise ValueError(f"No field sets the size {missing[0]}: give {name} in full.")
-                values[name] = jnp.broadcast_to(value, [sizes[axis][0] for axis in axes])
+                values[name] = spread(value, [sizes[axis][0] for axis in axes])
         self._set(**values)
 
     def _as_field(self, name: str) -> Any:
@@ -57,6 +58,10 @@ class Model(Pytree):
             require(lambda v: v % 1 == 0, f"{name} must be a whole number", value)
             return (jnp if is_traced(value) else np).asarray(value).astype(np.int32)
         return value
+
+    def _size(self, axis: str) -> int:
+        name, axes = next(pair for pair in self._axes.items() if axis in pair[1])
+        return np.shape(getattr(self, name))[axes.index(axis)]
 
     def _check_single(self) -> None:
         name, axes = next(iter(self._axes.items()))

@@ -67,6 +67,11 @@ class RateControl(Model):
             shared=[gne.LinearInequality(self.routes, self.capacity)],
         )
 
+    def _costs(self, x: Any) -> Array:
+        """Each user's cost, for a report."""
+        delay = self.delay / (self.capacity + self.slack - self.routes @ x)
+        return x * (delay @ self.routes) - self.utility * jnp.log1p(x)
+
 
 def random_routes(home_key: Array, more_key: Array, n_links: int, n_users: int) -> Array:
     """Zeros and ones, (links, users), with about three links a user and never none."""

@@ -1,0 +1,63 @@
+"""A solution in its users' terms: each player's decisions and cost, and what binds."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._game.formulation import BaseGame
+from .._solve.solution import Solution
+
+
+class Limit(NamedTuple):
+    """A shared constraint at a solution. Each array has an entry for each of its rows."""
+
+    kind: str
+    shares: np.ndarray | None  # (players, rows), unless the constraint is no sum over players
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    price: np.ndarray
+
+    @property
+    def binds(self) -> np.ndarray:
+        size = abs(self.value) if self.shares is None else abs(self.shares).sum(axis=0)
+        slack = np.minimum(self.upper - self.value, self.value - self.lower)
+        return (self.price != 0) & (slack <= 1e-3 * size) | (slack <= 1e-7 * size)
+
+
+class Outcome:
+    def __init__(self, game: Any, sol: Solution) -> None:
+        if not isinstance(game, BaseGame) or np.ndim(sol.status):
+            raise TypeError("This needs one game and its solution, not a model or a batch.")
+        self.game, self.sol, x = game, sol, jnp.asarray(sol.x)
+        self.whole = game._formulate(x.dtype)
+        self.parts = tuple(
+            jnp.asarray(sol._strategy) if p is None else p for p in self.whole.split(x)
+        )
+
+    def decisions(self) -> list[np.ndarray]:
+        game, x = getattr(self.game, "continuous", self.game), np.asarray(self.sol.x)
+        if game is None:
+            return [x] * self.whole.n_players
+        return list(x) if x.ndim == 2 else np.split(x, np.cumsum(game.sizes)[:-1])
+
+    def costs(self) -> np.ndarray | None:
+        if (costs := self.whole.costs_alone) is None:
+            return None
+        return np.asarray(costs(self.parts, self.parts) + self.whole.nonsmooth_costs(self.parts))
+
+    def limits(self) -> list[Limit]:
+        inner = getattr(getattr(self.game, "continuous", None), "shared", ())
+        terms: list[Any] = [term for term in self.whole.terms if term.kind == "multipliers"]
+        found = []
+        for source, term, price in zip(
+            inner + self.game.shared, terms, self.sol.multipliers, strict=True
+        ):  # type: ignore[attr-defined]
+            arrays = (term.function(self.parts), term.dual.lower, term.dual.upper, price)
+            rows = [np.broadcast_to(array, np.shape(price)).ravel() for array in arrays]
+            shares = term.shares and np.reshape(
+                np.asarray(term.shares(self.parts)), (self.whole.n_players, len(rows[0]))
+            )
+            found.append(Limit(type(source).__name__, shares, *rows))
+        return found

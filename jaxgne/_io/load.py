@@ -1,0 +1,37 @@
+"""Reading a model from a file of any format."""
+
+from pathlib import Path
+from typing import Any
+
+from .contents import Contents
+from .matrices import read_mat, read_npz
+from .model_file import read_json, read_toml
+from .nfg import read_nfg
+from .text import at
+
+READERS = {
+    ".toml": read_toml,
+    ".json": read_json,
+    ".npz": read_npz,
+    ".mat": read_mat,
+    ".nfg": read_nfg,
+}
+
+
+def load(path: Any) -> Any:
+    """Read a model, which has ``.game()``, from a TOML, JSON, .npz, .mat or Gambit .nfg file.
+
+    No code in a file is ever run. A mistake raises ``ValueError``, with the file, the place and
+    the cause.
+    """
+    return read(path).model
+
+
+def read(path: Any) -> Contents:
+    with at(path := Path(path)):
+        if (reader := READERS.get(path.suffix.lower())) is None:
+            hint = " A CSV file is read through a model file: see 'jaxgne init'." * (
+                path.suffix.lower() == ".csv"
+            )
+            raise ValueError(f"the name must end in one of {', '.join(READERS)}.{hint}")
+        return reader(path)

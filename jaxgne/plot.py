@@ -1,0 +1,200 @@
+"""Figures, on matplotlib (the extra ``plot``). Each function takes ``ax``, and returns its axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._analysis.outcome import Outcome as _Outcome
+from ._base.extras import extra as _extra
+from ._base.names import match as _match
+from ._base.names import plain as _plain
+
+__all__ = ["allocation", "convergence", "distribution", "sensitivities", "strategies"]
+
+_MOST_NAMES = 24  # on an axis or in a legend
+
+
+def convergence(
+    solutions: Any, quantity: str = "residual", against: str = "iterations", *, ax: Any = None
+) -> Any:
+    """A curve for each solution in a dict by name, from its history.
+
+    A batch gives its median, in a band from the 10th to the 90th percentile. ``quantity`` is any
+    field of the history, and ``against`` is "iterations", "evaluations" or "rounds".
+    """
+    ax, named = _axes(ax), solutions if isinstance(solutions, Mapping) else {"": solutions}
+    quantity = _match("quantity", quantity, ("residual", "violation", "consensus", "values"))
+    against = _match("count", against, ("iterations", "evaluations", "rounds"))
+    curves = []
+    for name, sol in named.items():
+        if getattr(sol.history, quantity, None) is None:
+            raise ValueError(
+                f"The solution {name!r} has no history of {quantity}: solve with history=."
+            )
+        rows = _held(getattr(sol.history, quantity), sol.iterations)
+        steps = np.arange(rows.shape[1])
+        if against != "iterations":  # a game that has ended no longer counts
+            steps = np.nanmean(
+                np.reshape(getattr(sol.history, against), (len(rows), -1))[:, : len(steps)], axis=0
+            )
+        low, middle, high = np.quantile(rows, [0.1, 0.5, 0.9], axis=0, method="nearest")
+        curves += ax.plot(steps, middle)
+        if len(rows) > 1:
+            ax.fill_between(steps, low, high, color=curves[-1].get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel=against, ylabel=quantity, yscale="log")
+    if isinstance(solutions, Mapping):
+        ax.legend(curves, map(_label, named))
+    return ax
+
+
+def _held(history: Any, iterations: Any) -> np.ndarray:
+    """A row for each game, which keeps its last value once it has ended."""
+    if np.ndim(history) != np.ndim(iterations) + 1:
+        raise ValueError("Only a history with one number for each iteration can be drawn.")
+    ends = np.reshape(iterations, (-1, 1))
+    places = np.minimum(np.arange(ends.max() + 1), ends)
+    return np.take_along_axis(np.reshape(history, (len(ends), -1)), places, axis=1)
+
+
+def allocation(
+    game: Any,
+    sol: Any,
+    constraint: int = 0,
+    *,
+    players: Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """The players' shares of one shared constraint, stacked against its bounds.
+
+    A game with no shared constraint shows each player's decisions. ``labels`` name the bars.
+    """
+    ax, outcome = _axes(ax), _Outcome(game, sol)
+    if not (limits := outcome.limits()):
+        decisions = np.concatenate(outcome.decisions())
+        ax.bar(range(len(decisions)), decisions)
+        _ticks(ax.xaxis, labels, len(decisions))
+        return _labelled(ax, xlabel="variable", ylabel="decision")
+    limit = limits[constraint]
+    shares = limit.value[None] if limit.shares is None else limit.shares
+    if len(shares) > _MOST_NAMES:
+        shares, players = np.stack([shares.clip(0).sum(0), shares.clip(None, 0).sum(0)]), None
+    places, above, below = np.arange(shares.shape[1]), 0, 0
+    colours, handles, names = _extra("matplotlib", "plot").colormaps["tab20"], [], []
+    for index, row in enumerate(shares):
+        bottom, colour = np.where(row >= 0, above, below), colours((2 * index + index // 10) % 20)
+        bars = ax.bar(places, row, bottom=bottom, color=colour)
+        above, below = above + row.clip(0), below + row.clip(None, 0)
+        if limit.shares is shares and (players or len(shares) <= 10):
+            handles, names = (
+                [*handles, bars],
+                [*names, players[index] if players else f"player {index}"],
+            )
+    for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
+        if (finite := np.isfinite(bound)).any():
+            ends = places[finite] - 0.48, places[finite] + 0.48
+            handles, names = (
+                [*handles, ax.hlines(bound[finite], *ends, "black", style)],
+                [*names, name],
+            )
+    ax.legend(
+        handles, map(_label, names), loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
+    )
+    _ticks(ax.xaxis, labels, len(places))
+    ax.use_sticky_edges = False
+    return _labelled(ax, xlabel="" if labels else f"row of the {limit.kind}", ylabel="use")
+
+
+def strategies(
+    sol: Any,
+    *,
+    players: Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """A heat map of the probability of each action, or of each switch being on."""
+    if sol.expected_actions is None or np.ndim(sol.status):
+        raise ValueError("strategies needs the solution of one mixed or finite game.")
+    ax, switches = _axes(ax), hasattr(sol._actions, "at_most")
+    rows = sol.expected_actions if switches else sol.probabilities
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = row
+    colours = _extra("matplotlib", "plot").colormaps["Blues"].with_extremes(bad="lightgrey")
+    image = ax.imshow(table, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="probability of on" if switches else "probability")
+    _ticks(ax.xaxis, labels, table.shape[1])
+    _ticks(ax.yaxis, players, len(table))
+    return _labelled(
+        ax, xlabel="switch" if switches else "action", ylabel="" if players else "player"
+    )
+
+
+def distribution(
+    table: Any, column: str = "iterations", by: str | None = None, *, ax: Any = None
+) -> Any:
+    """A histogram of a column of a sweep or a data frame, with one for each value of ``by``."""
+    ax, values = _axes(ax), np.asarray(table[_match("column", column, table)])
+    if values.ndim != 1 or values.dtype.kind not in "biuf":
+        raise ValueError(f"The column {column!r} must hold one number for each game.")
+    finite, values = np.isfinite(values), values.astype(float)
+    groups = np.zeros(len(values)) if by is None else np.asarray(table[_match("column", by, table)])
+    edges, kinds = np.histogram_bin_edges(values[finite], 40), np.unique(groups)
+    handles = [
+        ax.stairs(
+            np.histogram(values[finite & (groups == kind)], edges)[0],
+            edges,
+            fill=True,
+            alpha=1 if len(kinds) == 1 else 0.5,
+        )
+        for kind in kinds
+    ]
+    if by is not None:
+        ax.legend(handles, map(_label, kinds), title=_label(by))
+    return _labelled(ax, xlabel=_label(column), ylabel="games")
+
+
+def sensitivities(slopes: Any, top: int = 15, *, ax: Any = None) -> Any:
+    """The ``top`` largest entries of a gradient: an array, a dict, a model or any other pytree."""
+    ax, entries = _axes(ax), []
+    for path, leaf in jax.tree.leaves_with_path(slopes):
+        if (array := np.asarray(leaf)).dtype.kind == "f":
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            if np.isnan(array).any():
+                raise ValueError(f"The derivative in {name or 'the array'} is NaN: see sol.status.")
+            for flat in np.argsort(-abs(array), axis=None)[:top]:
+                place = [int(i) for i in np.unravel_index(flat, array.shape)]
+                entries.append((f"{name}{place or ''}", array.flat[flat]))
+    entries = sorted(entries, key=lambda entry: abs(entry[1]))[-top:]
+    values = [value for _, value in entries]
+    ax.barh(range(len(values)), values, color=["C0" if value > 0 else "C3" for value in values])
+    ax.set_yticks(range(len(values)), [_label(name) for name, _ in entries])
+    ax.axvline(0, color="black", linewidth=0.8)
+    return _labelled(ax, xlabel="derivative")
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        _extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+    )
+
+
+def _labelled(ax: Any, **labels: str) -> Any:
+    ax.set(**labels)
+    return ax
+
+
+def _label(name: Any) -> str:
+    """A name that matplotlib shows as it is, and does not read as a formula."""
+    return _plain(name, 40).replace("$", r"\$")
+
+
+def _ticks(axis: Any, names: Sequence[str] | None, count: int) -> None:
+    if names is not None and len(names) != count:
+        raise ValueError(f"There are {len(names)} names for {count} entries.")
+    places = range(0, count, -(-count // _MOST_NAMES) or 1)
+    texts = [_label(i if names is None else names[i]) for i in places]
+    crowded = axis.axis_name == "x" and sum(map(len, texts)) > 60
+    axis.set_ticks(places, texts, rotation=90 if crowded else 0)
