@@ -82,26 +82,19 @@ def allocation(
     if len(shares) > _MOST_NAMES:
         shares, players = np.stack([shares.clip(0).sum(0), shares.clip(None, 0).sum(0)]), None
     places, above, below = np.arange(shares.shape[1]), 0, 0
-    colours, handles, names = _extra("matplotlib", "plot").colormaps["tab20"], [], []
+    colours, legend = _extra("matplotlib", "plot").colormaps["tab20"], []
     for index, row in enumerate(shares):
         bottom, colour = np.where(row >= 0, above, below), colours((2 * index + index // 10) % 20)
         bars = ax.bar(places, row, bottom=bottom, color=colour)
         above, below = above + row.clip(0), below + row.clip(None, 0)
         if limit.shares is shares and (players or len(shares) <= 10):
-            handles, names = (
-                [*handles, bars],
-                [*names, players[index] if players else f"player {index}"],
-            )
+            legend.append((bars, players[index] if players else f"player {index}"))
     for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
         if (finite := np.isfinite(bound)).any():
             ends = places[finite] - 0.48, places[finite] + 0.48
-            handles, names = (
-                [*handles, ax.hlines(bound[finite], *ends, "black", style)],
-                [*names, name],
-            )
-    ax.legend(
-        handles, map(_label, names), loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
-    )
+            legend.append((ax.hlines(bound[finite], *ends, "black", style), name))
+    handles, names = [handle for handle, _ in legend], [_label(name) for _, name in legend]
+    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     _ticks(ax.xaxis, labels, len(places))
     ax.use_sticky_edges = False
     return _labelled(ax, xlabel="" if labels else f"row of the {limit.kind}", ylabel="use")
@@ -194,7 +187,7 @@ def _label(name: Any) -> str:
 def _ticks(axis: Any, names: Sequence[str] | None, count: int) -> None:
     if names is not None and len(names) != count:
         raise ValueError(f"There are {len(names)} names for {count} entries.")
-    places = range(0, count, -(-count // _MOST_NAMES) or 1)
+    places = range(0, count, -(-count // (_MOST_NAMES if names else 12)) or 1)
     texts = [_label(i if names is None else names[i]) for i in places]
-    crowded = axis.axis_name == "x" and sum(map(len, texts)) > 60
+    crowded = axis.axis_name == "x" and sum(len(text) + 1 for text in texts) > 50
     axis.set_ticks(places, texts, rotation=90 if crowded else 0)

@@ -1,11 +1,13 @@
 """The manual's code runs, and every public name is documented."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 import jaxgne as gne
+from jaxgne._cli import _parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -24,7 +26,23 @@ def test_the_code_on_a_page_runs(page):
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
     manual = "\n".join(PAGES.values())
-    for module in (gne, gne.games, gne.methods):
+    for module in (gne, gne.games, gne.methods, gne.plot):
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
             assert name.lower() in manual.lower(), name
+
+
+def test_the_model_file_in_the_manual_loads(tmp_path):
+    (text,) = re.findall(r"```toml\n(.*?)```", PAGES["files.md"], re.S)
+    (tmp_path / "depot.toml").write_text(text, "utf-8")
+    (tmp_path / "demand.csv").write_text(
+        "hour,miso_mw\n" + "".join(f"{k},{k}e4\n" for k in range(48))
+    )
+    assert gne.load(tmp_path / "depot.toml").base_demand.round().tolist() == list(range(12, 36))
+
+
+def test_the_commands_in_the_manual_are_understood():
+    commands = re.findall(r"^jaxgne ([^#\n]*)", "\n".join(PAGES.values()), re.M)
+    assert len(commands) > 5
+    for command in commands:
+        assert _parser().parse_args(shlex.split(command)).run

@@ -111,6 +111,9 @@ def test_one_column_of_decimal_commas_and_a_range_of_rows(folder):
         lambda t: t.replace("[0.5, 1]", '{csv = "own.csv", column = "slope", rows = [2, 3]}'),
     )
     assert_close(gne.load(folder / "market.toml").slope, [0.5, 1.25], 0)
+    (folder / "own.csv").write_text("slope\neuro\n9,5\n0,5\n1,25\n7\n")
+    with pytest.raises(ValueError, match="line 2 holds no number"):
+        gne.load(folder / "market.toml")
 
 
 WRONG = [

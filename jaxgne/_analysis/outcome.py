@@ -30,7 +30,8 @@ class Outcome:
     def __init__(self, game: Any, sol: Solution) -> None:
         if not isinstance(game, BaseGame) or np.ndim(sol.status):
             raise TypeError("This needs one game and its solution, not a model or a batch.")
-        self.game, self.sol, x = game, sol, jnp.asarray(sol.x)
+        self.game: Any = game
+        self.sol, x = sol, jnp.asarray(sol.x)
         self.whole = game._formulate(x.dtype)
         self.parts = tuple(
             jnp.asarray(sol._strategy) if p is None else p for p in self.whole.split(x)
@@ -53,7 +54,7 @@ class Outcome:
         found = []
         for source, term, price in zip(
             inner + self.game.shared, terms, self.sol.multipliers, strict=True
-        ):  # type: ignore[attr-defined]
+        ):
             arrays = (term.function(self.parts), term.dual.lower, term.dual.upper, price)
             rows = [np.broadcast_to(array, np.shape(price)).ravel() for array in arrays]
             shares = term.shares and np.reshape(

@@ -74,7 +74,7 @@ def _numbers(trace: ClosedJaxpr) -> list[Any]:
     """What ``_outline`` leaves out, in the order in which ``_merged`` reads it."""
 
     def literals(atoms: Sequence[Any]) -> list[Any]:
-        return [np.asarray(a.val, a.aval.dtype) for a in atoms if isinstance(a, Literal)]
+        return [np.asarray(a.val, a.aval.dtype) for a in atoms if hasattr(a, "val")]
 
     found = list(trace.consts)
     for equation in trace.jaxpr.eqns:
@@ -106,7 +106,7 @@ def _merged(traces: list[ClosedJaxpr]) -> tuple[Any, Callable[..., Any]]:
         for equation in jaxpr.eqns:
             inputs = read(equation.invars)
             if _is_window(equation):
-                shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+                shape = equation.outvars[0].aval.shape
                 results = [lax.dynamic_slice(inputs[0], list(next(numbers)), shape)]
             else:
                 results = bind(equation, *inputs)

@@ -23,8 +23,7 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxgne", description="Generalized Nash equilibria on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgne {version('jaxgne')}")
     commands = parser.add_subparsers(required=True, metavar="{solve,init,sweep,compare,list}")
@@ -33,11 +32,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     sweep.declare(commands.add_parser("sweep", help="solve many random games of one model"))
     compare.declare(commands.add_parser("compare", help="run several methods on the same games"))
     commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
     try:
-        options = parser.parse_args(arguments)
+        options = _parser().parse_args(arguments)
         if arguments is None:  # a program that calls this keeps its own settings
             keep_compiled_programs()
-            warnings.formatwarning = lambda message, *_, **__: f"jaxgne: {message}\n"  # type: ignore[assignment]
+            warnings.formatwarning = lambda message, *_, **__: f"jaxgne: {message}\n"
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(errors="replace")
         with jax.enable_x64(True):

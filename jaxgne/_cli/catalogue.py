@@ -41,11 +41,9 @@ def parse_method(text: str, steps: str = "auto") -> Any:
 
 def settings_of(sample: Any) -> dict[str, Any]:
     """The arguments that follow a sampler's key, with their defaults."""
-    _, *parameters = [*inspect.signature(sample).parameters.values()] or [None]
+    parameters = list(inspect.signature(sample).parameters.values())[1:]
     return {
-        p.name: p.default
-        for p in parameters
-        if p and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        p.name: p.default for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     }
 
 

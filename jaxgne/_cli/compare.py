@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> int:
     (sample, title, _), key = sampler(options), jax.random.key(options.seed)
     draw = jax.vmap(lambda index: as_game(sample(jax.random.fold_in(key, index))))
     games = jax.jit(draw)(jnp.arange(options.games))
-    limits = {"tol": options.tol, "max_iter": options.max_iter}
+    limits: dict[str, Any] = {"tol": options.tol, "max_iter": options.max_iter}
     if options.network:
         first = jax.tree.map(lambda leaf: leaf[0], games)
         count, build = first._formulate(np.float64).n_players, getattr(Network, options.network)

@@ -15,7 +15,7 @@ from .._io.text import as_lists
 from .._solve.solution import Solution
 from .._solve.status import Status
 
-MOST_ROWS, MOST_ENTRIES = 40, 8  # in the text
+MOST_ROWS, MOST_ENTRIES = 40, 24  # in the text
 MOST_CHECKED = 1e9  # players × variables², for the best responses of a game that has no costs
 
 
@@ -75,7 +75,9 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
         lines += [data["message"], "What follows is the last iterate, and not an equilibrium."]
     rows = []
     for index, player in enumerate(data["players"]):
-        decision = _numbers(player["decision"], contents.entries and contents.entries[index])
+        decision = _numbers(
+            player["decision"], contents.entries[index] if contents.entries else None
+        )
         mean = [_numbers(player["expected_action"])] if "expected_action" in player else []
         rows.append(
             [

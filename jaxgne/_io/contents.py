@@ -54,7 +54,7 @@ def build(kind: Any, fields: dict[str, Any]) -> Any:
         raise ValueError(f"{kind.__name__} also needs: {', '.join(missing)}.")
     sizes: dict[str, int] = {}
     for name, axes in kind._axes.items():
-        if len(shape := np.shape(fields.get(name))) not in (0, len(axes)) or 0 in shape:
+        if len(shape := np.shape(fields.get(name, 0))) not in (0, len(axes)) or 0 in shape:
             wanted = f"({', '.join(axes)}) or one number" if axes else "one number"
             raise ValueError(f"{name} has shape {shape}, but needs {wanted}.")
         sizes |= dict(zip(axes, shape, strict=False))

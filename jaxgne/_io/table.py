@@ -68,6 +68,8 @@ def read_table(path: Path, wanted: Reference) -> Table:
     if not body:
         raise ValueError("there are no rows of numbers below the header.")
     if wanted.rows is not None:
+        if not any(map(numerals.is_number, body[0].cells)):
+            raise ValueError(f"line {body[0].line} holds no number, so rows cannot count from it.")
         if wanted.rows[1] > len(body):
             raise ValueError(f"rows ends at {wanted.rows[1]}, but the table has {len(body)} rows.")
         body = body[wanted.rows[0] - 1 : wanted.rows[1]]
@@ -199,6 +201,8 @@ def _numbers(
         if (value := numerals.parse(text, mark)) is None:
             style = f" with the decimal mark {mark!r}" if numerals.is_number(text) else ""
             cause = f"{plain(text)!r} is not a number{style}." if text else "the cell is empty."
+            if text and not any(numerals.is_number(c) for _, i, c in cells if i == index):
+                cause += " To leave a column out, name the others in columns."
         elif not known and {".": ",", ",": "."}[mark] in text:
             cause = f'{text!r} may have decimals or thousands. Set decimal to "." or ",".'
         else:

@@ -51,7 +51,7 @@ def read_text(path: Path, encoding: str | None = None, most: int = MOST_TEXT) ->
     """The text, with plain line ends. The encoding is the marked one, UTF-8, or Windows-1252."""
     content = read_bytes(path, most)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and 4 * content[:200].count(0) > len(content[:200]):
         odd = content[1:200:2].count(0) > content[:200:2].count(0)
         encoding = "utf-16-le" if odd else "utf-16-be"
     try:
@@ -65,7 +65,7 @@ def read_text(path: Path, encoding: str | None = None, most: int = MOST_TEXT) ->
         note = "is not UTF-8, so its names are read as Windows-1252. Its numbers are not affected"
         warnings.warn(f"{plain(path.name)} {note}.", stacklevel=2)
     if "\0" in text:
-        raise ValueError("this is not a text file.")
+        raise ValueError("this is not a text file: it holds a zero byte.")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -30,7 +30,7 @@ _STATUS_NAMES = np.array([status.name for status in Status], object)
 class Job:
     sample: Callable[..., Any]
     n: int
-    key_data: np.ndarray
+    key_data: Any
     key_kind: str
     options: dict[str, Any]  # of solve_batch
     metrics: Callable[..., Any] | None

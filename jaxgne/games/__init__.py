@@ -9,7 +9,7 @@ from ._participation_cournot import ParticipationCournot
 from ._rate_control import RateControl
 from ._task_allocation import TaskAllocation
 
-__all__ = [
+__all__: list[str] = [
     "Affine",
     "Cournot",
     "DemandSide",
