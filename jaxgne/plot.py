@@ -43,7 +43,8 @@ def convergence(
         curves += ax.plot(steps, middle)
         if len(rows) > 1:
             ax.fill_between(steps, low, high, color=curves[-1].get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel=against, ylabel=quantity, yscale="log")
+    ax.set(xlabel=against, ylabel=quantity)
+    ax.set_yscale("log", nonpositive="mask")
     if isinstance(solutions, Mapping):
         ax.legend(curves, map(_label, named))
     return ax

@@ -5,7 +5,20 @@ from pathlib import Path
 
 import jaxgne
 
-LAYERS = ["_cli", "plot", "_io", "_sweep", "games", "_analysis", "_solve", "_methods", "_inclusion", "_game", "_sets", "_base"]
+LAYERS = [
+    "_cli",
+    "plot",
+    "_io",
+    "_sweep",
+    "games",
+    "_analysis",
+    "_solve",
+    "_methods",
+    "_inclusion",
+    "_game",
+    "_sets",
+    "_base",
+]
 
 
 def test_no_layer_imports_one_above_it():

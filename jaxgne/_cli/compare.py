@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> int:
     print("Counts are medians over the games.")
     if options.plot:  # recording costs time, so it has runs of its own
         for name, method in methods.items():
-            most = {"max_iter": int(results[name].iterations.max())}
+            most: dict[str, Any] = {"max_iter": int(results[name].iterations.max())}
             results[name] = solve_batch(games, method, history=True, **limits | most)
         with figure(options.plot) as (axis,):
             plot.convergence(results, against="evaluations", ax=axis).set_title(plot._label(title))
