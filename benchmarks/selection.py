@@ -26,7 +26,7 @@ FIGURES = {
 def main():
     options = figure_options(__doc__)
     describe()
-    count, most = (2, 300) if options.quick else (100, 5000)
+    count, most = (2, 300) if options.quick else (20, 30_000)
     models, games = draw(gne.games.Affine, count)
     random = np.random.default_rng(0)
     root, q = random.normal(size=(50, 50)) / 7, random.normal(size=50)

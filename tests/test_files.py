@@ -136,6 +136,7 @@ WRONG = [
     ("markets.csv", "12.5", '"12,5"', "not a number with the decimal mark '.'"),
     ("markets.csv", "market,", "Capacity,", "more than once"),
     ("costs.csv", "0.1,0.25", "0.l,0.2S", "costs.csv: line 2, column 2"),
+    ("costs.csv", ".", ",", "line 2 has 5 cells, but the line above has 3"),
     ("costs.csv", "West", "Total", "line 4 seems to be a total"),
     ("costs.csv", "Köln", "Bonn", "'Bonn' is in only one"),
     ("costs.csv", "Zürich,Köln", "1,2", "may be a header or data"),

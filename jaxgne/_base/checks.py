@@ -40,6 +40,12 @@ def as_real(name: str, value: Any, *, infinite: bool = False) -> Any:
     return value
 
 
+def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if np.shape(value := as_real(name, value)) != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {np.shape(value)}.")
+    return value
+
+
 def _as_array(name: str, value: Any) -> Any:
     try:
         array = jnp.asarray(value) if is_traced(value) else np.array(value)

@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -57,6 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         bare = isinstance(error, OSError) and error.strerror and not error.filename
         print(f"jaxgne: {plain(error.args[1] if bare else error, 2000)}", file=sys.stderr)
+        return 2
+    except Exception:  # as from a user's own function; Python's code 1 would read as "unsolved"
+        traceback.print_exc()
         return 2
 
 

@@ -31,6 +31,10 @@ class Actions(Pytree):
     def _action_shape(self) -> Shape:
         raise NotImplementedError
 
+    @property
+    def _stores_means(self) -> bool:
+        return False
+
     def _list(self) -> tuple[Array, Array | None]:
         """The actions, (agents or 1, actions, ...), and which of them each agent may take."""
         raise NotImplementedError
@@ -147,6 +151,10 @@ class Switches(Actions):
     def _action_shape(self) -> Shape:
         return self.shape[1:]
 
+    @property
+    def _stores_means(self) -> bool:
+        return not self.listed
+
     def _listed(self, reason: str) -> "Switches":
         n_agents, size = self.shape
         if n_agents * size * 2**size > MOST_LISTED:
@@ -214,6 +222,10 @@ class Levels(Actions):
     @property
     def _counts(self) -> Shape:
         return (self.values.shape[1],) * len(self.values)
+
+    @property
+    def _stores_means(self) -> bool:
+        return True
 
     def _block(self, dtype: Any) -> Block:
         bends = self.costs - self._trend()[:, None] * self.values

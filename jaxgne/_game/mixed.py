@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._base.checks import as_real, blank, check_data, check_scalar, require, result_shape
+from .._base.checks import as_shaped, blank, check_data, check_scalar, result_shape
 from .._base.closure import Closure
 from .._base.pytree import static
 from .._base.structure import is_affine
@@ -21,6 +20,7 @@ from .constraints import Capacity, Constraint, as_constraints
 from .finite import action_values, centred
 from .formulation import BaseGame, Formulation, Parts, Term
 from .game import Game
+from .interaction import as_interaction, between_agents, interaction_costs
 
 Function = Callable[..., Array]
 
@@ -127,11 +127,11 @@ class MixedGame(BaseGame):
             actions = actions._listed(f"{nonlinear[0]} is not affine in the action")
         if table is not None:
             actions = actions._listed("A table of costs was given")
-            table = _shaped("table", table, (n_agents, *actions._counts))
+            table = as_shaped("table", table, (n_agents, *actions._counts))
 
         self._set(_actions=actions, continuous=continuous, agents=agents, params=params)
         self._set(action_cost=action_cost, local=local, contribution=contribution)
-        self._set(interaction=_as_interaction(interaction, actions), table=table, lift=bool(lift))
+        self._set(interaction=as_interaction(interaction, actions), table=table, lift=bool(lift))
         self._set(shared=as_constraints(shared, (), total, params), _nonlinear=frozenset(nonlinear))
 
     def __repr__(self) -> str:
@@ -158,7 +158,7 @@ class MixedGame(BaseGame):
         nobody = jnp.zeros(actions.values.shape[:2], dtype)
         listed = self._replace(_nonlinear=frozenset({"action_cost"}))
         costs = jax.grad(lambda own: listed._action_costs(own, nobody, None).sum())(nobody)
-        between = None if self.interaction is None else _between(self.interaction)
+        between = None if self.interaction is None else between_agents(self.interaction)
         levels = Levels.of(actions, costs)
         return self._replace(_actions=levels, action_cost=None, interaction=between)
 
@@ -186,22 +186,10 @@ class MixedGame(BaseGame):
         if isinstance(self._actions, Levels):
             costs += self._actions._trend() * own[:, 0]
         if self.interaction is not None:
-            costs += self._interaction_costs(own, others)
+            costs += interaction_costs(self.interaction, self._actions, own, others)
         if table is not None:
             costs += jnp.sum(own * action_values(table, others), axis=-1)
         return costs
-
-    def _interaction_costs(self, own: Array, others: Array) -> Array:
-        n_agents, actions = len(own), self._actions
-        between, within = _between(self.interaction), self.interaction[np.diag_indices(n_agents)]
-        mine, theirs = (actions._mean(s).reshape(n_agents, -1) for s in (own, others))
-        costs = jnp.sum(mine * jnp.einsum("ijpq,jq->ip", between, theirs), axis=-1)
-        if _stores_means(actions):
-            # A switch equals its square. Products of two, in data that was traced, become NaN.
-            crossed = jnp.any(_off_diagonal(within) != 0)
-            return costs + jnp.einsum("ip,ipp->i", mine, within * jnp.where(crossed, jnp.nan, 1))
-        values = actions._distribution(own)[0].reshape(*own.shape, -1)
-        return costs + jnp.sum(own * jnp.einsum("imp,ipq,imq->im", values, within, values), -1)
 
     def _copy_error(self, strategy: Array, rows: Array) -> Array:
         means = self._actions._mean(strategy).reshape(len(rows), -1)
@@ -291,38 +279,3 @@ def _bends(function: Function | None, action: Any, *rest: Any) -> bool:
 
     jax.eval_shape(trace, *rest)
     return any(verdicts)
-
-
-def _shaped(name: str, value: Any, shape: Shape) -> Any:
-    value = as_real(name, value)
-    if np.shape(value) != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {np.shape(value)}.")
-    return value
-
-
-def _stores_means(actions: Actions) -> bool:
-    return not actions.listed if isinstance(actions, Switches) else isinstance(actions, Levels)
-
-
-def _between(interaction: Array) -> Array:
-    return jnp.where(np.eye(len(interaction), dtype=bool)[..., None, None], 0, interaction)
-
-
-def _off_diagonal(blocks: Any) -> Any:
-    return blocks * ~np.eye(blocks.shape[-1], dtype=bool)
-
-
-def _as_interaction(interaction: Any, actions: Actions) -> Any:
-    if interaction is None:
-        return None
-    n_agents, action = len(actions._counts), actions._action_shape
-    interaction = _shaped("interaction", interaction, (n_agents, n_agents, *action, *action))
-    interaction = interaction.reshape(n_agents, n_agents, math.prod(action), math.prod(action))
-    if _stores_means(actions):
-        require(
-            lambda m: _off_diagonal(m[np.diag_indices(n_agents)]) == 0,
-            "interaction[i, i] multiplies two of an agent's own switches, which their means "
-            "cannot tell: use Switches(..., listed=True)",
-            interaction,
-        )
-    return interaction

@@ -160,6 +160,14 @@ def _whole(rows: list[Row], wanted: Reference) -> tuple[Row | None, list[Row], l
         raise ValueError("the file holds no numbers. Check the delimiter.")
     width = len(rows[first].cells)
     header = rows[first - 1] if first and len(rows[first - 1].cells) >= width else None
+    above = len(rows[first - 1].cells) if first else 0
+    if header and wanted.header is False:
+        raise ValueError(f"line {header.line} holds no number, though header is false.")
+    if 1 < above < width - 1 and wanted.header is None:
+        raise ValueError(
+            f"line {rows[first].line} has {width} cells, but the line above has {above}. "
+            "If that is a title, set header to false."
+        )
     if header is None and (wanted.header or (wanted.header is None and not rows[first].cells[0])):
         header, first = rows[first], first + 1
     body = rows[first:]
