@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench papers
 
 demo: .venv/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
@@ -14,9 +14,12 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n 2
 
 bench: .venv/has-bench
-	$(BIN)/python -m benchmarks.peers
-	$(BIN)/python -m benchmarks.derivatives
-	$(BIN)/python -m benchmarks.robustness
+	$(BIN)/python benchmarks/peers.py
+
+papers: .venv/has-bench
+	for paper in bforb_vs_forb integer_games half_forward aggregative proximal selection; do \
+		$(BIN)/python benchmarks/$$paper.py --out results || exit; \
+	done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

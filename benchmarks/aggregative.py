@@ -5,7 +5,7 @@ Two substitutions give the same iterates here. The power-law game's π(Σx)² is
 at its bound. A quadratic cost q in the proximal step α equals the forward step 1 / (1/α + q).
 """
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -18,8 +18,7 @@ from matplotlib import pyplot as plt
 import jaxgne as gne
 from jaxgne import methods
 from jaxgne.games import EVCharging
-
-from .racing import distances, draw, first_below
+from racing import distances, draw, first_below
 
 
 def for_power_law(size):

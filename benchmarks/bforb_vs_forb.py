@@ -4,7 +4,7 @@ Each solver runs to the paper's stop, a move of at most 1e-5, and to a residual 
 stops by its own relative residual, at 1e-6, and the tables show the outside one.
 """
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -13,11 +13,10 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
+import osqp_forb
 from jaxgne.games import ParticipationCournot
 from jaxgne.methods import BFoRB, FoRB, ProjectedFoRB
-
-from . import osqp_forb
-from .racing import draw, members, timed_ready
+from racing import draw, members, timed_ready
 
 GOAL, MOST_ITERATIONS = 1e-5, 50_000
 BASELINE = "FoRB, OSQP projections, equal steps"

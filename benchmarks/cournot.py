@@ -1,6 +1,6 @@
 """Cournot games, 20 firms by 7 markets: jaxgne against QP solvers on one core."""
 
-from .harness import describe, peak_mib, pin_to_one_core, timed
+from harness import describe, peak_mib, pin_to_one_core, timed
 
 pin_to_one_core()
 
@@ -8,10 +8,9 @@ import daqp
 import numpy as np
 
 import jaxgne as gne
-
-from . import programs
-from .qp_solvers import sparse_peers
-from .racing import draw, members, race, with_jaxgne
+import programs
+from qp_solvers import sparse_peers
+from racing import draw, members, race, with_jaxgne
 
 
 def with_daqp(models):

@@ -1,6 +1,6 @@
 """Figure 1 of Franci, Staudigl and Grammatico (2020): FB, FBF and FBHF over a network."""
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -8,10 +8,9 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
+import programs
 from jaxgne.methods import FBF, FBHF, PreconditionedFB
-
-from . import programs
-from .racing import distances, draw, first_below, members, timed_ready
+from racing import distances, draw, first_below, members, timed_ready
 
 NETWORK = gne.Network.from_edges([(i, (i + 1) % 20) for i in range(20)] + [(1, 14), (5, 12)])
 

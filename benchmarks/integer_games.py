@@ -1,6 +1,6 @@
 """Figures 1 and 3 of Ananduta and Grammatico (2022): devices at the peaks, and warm starts."""
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -10,8 +10,7 @@ from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.games import DemandSide, FlowControl
-
-from .racing import draw, members, timed_ready
+from racing import draw, members, timed_ready
 
 WARM_ITERATIONS = 3000  # of B-FoRB: a warm start needs no converged solution
 

@@ -1,6 +1,6 @@
 """Participation Cournot games: Auto against QP solvers on one core, and one very large game."""
 
-from .harness import describe, peak_mib, pin_to_one_core, result
+from harness import describe, peak_mib, pin_to_one_core, result
 
 pin_to_one_core()
 
@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 import jaxgne as gne
+import programs
 from jaxgne.games import ParticipationCournot
-
-from . import programs
-from .qp_solvers import sparse_peers
-from .racing import draw, members, race, timed_ready, with_jaxgne
+from qp_solvers import sparse_peers
+from racing import draw, members, race, timed_ready, with_jaxgne
 
 
 def large_game():

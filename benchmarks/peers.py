@@ -3,8 +3,9 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
-from .harness import MARK, table
+from harness import MARK, table
 
 PARTS = ("cournot", "user_games", "participation", "rate_control", "fleet", "dense", "scale")
 
@@ -12,7 +13,7 @@ PARTS = ("cournot", "user_games", "participation", "rate_control", "fleet", "den
 def main():
     rows = []
     for part in sys.argv[1:] or PARTS:
-        command = [sys.executable, "-u", "-m", f"benchmarks.{part}"]
+        command = [sys.executable, "-u", Path(__file__).with_name(f"{part}.py")]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             for line in process.stdout:
                 if line.startswith(MARK):

@@ -3,7 +3,7 @@
 The paper's communication graph is only drawn there, so a ring takes its place.
 """
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -13,8 +13,7 @@ from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.methods import ProximalADMM, ProximalPoint, Relaxed
-
-from .racing import draw, first_below, members
+from racing import draw, first_below, members
 
 
 def main():

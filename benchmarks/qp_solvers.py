@@ -9,8 +9,8 @@ import osqp
 import piqp
 from scipy import sparse
 
-from . import programs
-from .harness import timed
+import programs
+from harness import timed
 
 
 def with_osqp(problems, size):

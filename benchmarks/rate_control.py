@@ -1,18 +1,18 @@
 """Nonlinear rate-control games, against NashOpt on one core, without its compile times."""
 
-from .harness import describe, pin_to_one_core
+from harness import describe, pin_to_one_core
 
 pin_to_one_core()
 
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import jaxgne as gne
-
-from .racing import draw, members, race, with_jaxgne
+from racing import draw, members, race, with_jaxgne
 
 
 def checked_truth(m, games):
@@ -31,7 +31,7 @@ def main(count=1024, few=3):
     describe("nashopt")
     models, games = draw(gne.games.RateControl, count)
     ours, compiling = with_jaxgne(games)
-    command, pipe = [sys.executable, "-m", "benchmarks.nashopt_worker"], subprocess.PIPE
+    command, pipe = [sys.executable, Path(__file__).with_name("nashopt_worker.py")], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe) as worker:
 
         def send(message):

@@ -14,9 +14,8 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64="1")
 import numpy as np
 
 import jaxgne as gne
-
-from . import planted
-from .harness import describe, table
+import planted
+from harness import describe, table
 
 # Variables, whether F is nonlinear, and the share of the games.
 GROUPS = [

@@ -1,6 +1,6 @@
 """Figures 1 to 4 of Benenati, Ananduta and Grammatico (2023): Tikhonov-pFB, and HSDM."""
 
-from .harness import describe, figure_options, pin_to_one_core, table
+from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
+import programs
 from jaxgne.methods import FBF, HSDM, TikhonovPFB
-
-from . import programs
-from .racing import draw, members
+from racing import draw, members
 
 NETWORK = gne.Network.ring(10)
 FIGURES = {

@@ -3,7 +3,7 @@
 The peers get the same games as sparse QPs, rescaled by hand to kilowatts.
 """
 
-from .harness import describe, pin_to_one_core
+from harness import describe, pin_to_one_core
 
 pin_to_one_core()
 
@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
-
-from . import programs
-from .qp_solvers import sparse_peers
-from .racing import members, race, with_jaxgne
+import programs
+from qp_solvers import sparse_peers
+from racing import members, race, with_jaxgne
 
 HOMES, HOURS = 40, 12
 

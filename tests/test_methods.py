@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-from benchmarks import programs
+import programs
 from jaxgne.methods import BFoRB, FoRB, PreconditionedFoRB
 
 from .common import affine, assert_close, assert_solves, duel, matrix_game

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import jaxgne as gne
-from benchmarks import programs
+import programs
 from jaxgne.games import (
     Affine,
     Cournot,

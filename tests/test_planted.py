@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-from benchmarks import planted
+import planted
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-from benchmarks import programs
+import programs
 from jaxgne._cli import main
 
 from .common import assert_close

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-from benchmarks import programs
+import programs
 from jaxgne.methods import HSDM, FoRB, TikhonovPFB
 
 from .common import affine, assert_close, assert_solves, draw_models, games_of, member
