@@ -42,7 +42,8 @@ def test_the_model_file_in_the_manual_loads(tmp_path):
 
 
 def test_the_commands_in_the_manual_are_understood():
-    commands = re.findall(r"^jaxgne ([^#\n]*)", "\n".join(PAGES.values()), re.M)
+    scripts = re.findall(r"```sh\n(.*?)```", "\n".join(PAGES.values()), re.S)
+    commands = re.findall(r"^jaxgne ([^#\n]*)", "".join(scripts), re.M)
     assert len(commands) > 5
     for command in commands:
         assert _parser().parse_args(shlex.split(command)).run
