@@ -98,8 +98,8 @@ def draw_figure(results, series, middle, baseline, path):
         3, 2, figsize=(8, 8), sharey="row", sharex="col", layout="constrained"
     )
     measures = {
-        "ms an agent, to the paper's stop": lambda runs, n: 1e3 * runs[:, 0, 1] / n,
-        "ms an agent, to a residual of 1e-5": lambda runs, n: 1e3 * runs[:, 1, 1] / n,
+        "ms an agent,\nto the paper's stop": lambda runs, n: 1e3 * runs[:, 0, 1] / n,
+        "ms an agent,\nto a residual of 1e-5": lambda runs, n: 1e3 * runs[:, 1, 1] / n,
         "µs an iteration": lambda runs, n: 1e6 * runs[:, 1, 1] / runs[:, 1, 0],
     }
     for row, (label, value) in zip(axes, measures.items(), strict=True):
