@@ -90,6 +90,8 @@ def allocation(
         above, below = above + row.clip(0), below + row.clip(None, 0)
         if limit.shares is shares and (players or len(shares) <= 10):
             legend.append((bars, players[index] if players else f"player {index}"))
+    if np.any(below):
+        legend.append((ax.scatter(places, limit.value, c="black", marker="D", zorder=3), "total"))
     for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
         if (finite := np.isfinite(bound)).any():
             ends = places[finite] - 0.48, places[finite] + 0.48
@@ -98,6 +100,7 @@ def allocation(
     ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     _ticks(ax.xaxis, labels, len(places))
     ax.use_sticky_edges = False
+    ax.autoscale_view()
     return _labelled(ax, xlabel="" if labels else f"row of the {limit.kind}", ylabel="use")
 
 

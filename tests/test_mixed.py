@@ -284,3 +284,16 @@ def test_the_mirror_map_of_many_switches_is_the_mean_of_the_softmax(most):
 
 def _linear_cost(action, _, costs):
     return action @ costs
+
+
+def test_bforb_leaves_pure_strategies_that_it_has_met_or_started_from():
+    actions = [[[1, 0], [0, 1]], [[1, 0], [0, 1], [1, 1]], [[2, 0], [0, 1], [1, 1], [3, 3]]]
+    sol = None
+    for limit in ([9, 9], [2.5, 3], [2, 2], [3, 2.5], [4, 3]):
+        shared, gains = [gne.Capacity(limit)], np.array([-2.0, -1.0])
+        game = gne.MixedGame(actions, action_cost=_linear_cost, params=gains, shared=shared)
+        sol = sol or gne.solve(game, BFoRB())  # pure, since nothing binds
+        for init in (None, sol):
+            found = gne.solve(game, BFoRB(), init=init)
+            assert found.success
+            assert_close(found.expected_actions.sum(0), np.minimum(limit, [5, 4]))

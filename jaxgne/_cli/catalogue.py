@@ -54,9 +54,10 @@ def parse_settings(
     settings = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
-        if not equals or name not in defaults:
+        if not equals or not defaults:
             names = ", ".join(defaults) or "none"
             raise UsageError(f"{flag} takes NAME=VALUE, not {assignment!r}. The names: {names}.")
+        name = match("setting", name, defaults)
         texts = text.split(",") if flag == "--grid" else [text]
         settings[name] = [_parsed(name, each.strip(), type(defaults[name])) for each in texts]
     return settings

@@ -89,7 +89,9 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
             ]
         )
     lines += ["", *_table(["player", "cost", "gap", "decision", "expected action"], rows)]
-    if data["multipliers"]:
+    if data["multipliers"] and not data["success"]:
+        lines += ["", f"The largest violation of a constraint is {_number(data['violation'])}."]
+    elif data["multipliers"]:
         rows = [
             [plain(row["constraint"]), _number(row["value"]), _number(row["price"])]
             for row in data["binding"]

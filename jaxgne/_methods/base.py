@@ -107,6 +107,10 @@ class Method(Pytree):
     def _check(self, inclusion: Inclusion) -> None:
         """Refuse a game that the method does not suit."""
 
+    def _lenient(self, inclusion: Inclusion, tuning: Tuning) -> Tuning:
+        """The tuning by which to judge the last move."""
+        return tuning
+
     def _must_redo(self, before: Tuning, after: Tuning) -> Array:
         """Whether what was just learnt shows that the last steps were unsafe for this method."""
         return jnp.asarray(False)

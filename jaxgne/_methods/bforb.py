@@ -52,7 +52,7 @@ class BFoRB(FoRB):
     def _tuned_steps(
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
     ) -> Point:
-        if any(isinstance(block, Simplex | SwitchHull) for block in inclusion.sets):
+        if _has_logits(inclusion):
             tuning = tuning._replace(balance=jnp.minimum(tuning.balance, MOST_BALANCE))
         steps = super()._tuned_steps(inclusion, scaling, tuning)
         return inclusion.each_block(
@@ -85,5 +85,13 @@ class BFoRB(FoRB):
         gain = jnp.clip(1 / (ENTROPY_GAIN * used.peak()), 1, longest)
         return Point(steps.primal * on_simplices(x.full(gain), 1), steps.dual)
 
+    def _lenient(self, inclusion: Inclusion, tuning: Tuning) -> Tuning:
+        """A probability that leaves 0 speeds up, which is no sign of steps that are too long."""
+        return tuning._replace(stride=tuning.stride + jnp.inf) if _has_logits(inclusion) else tuning
+
     def _tie(self, inclusion: Inclusion, steps: Point) -> Point:
         return inclusion.each_block(lambda block, part: block._mirror_tie(part), steps)
+
+
+def _has_logits(inclusion: Inclusion) -> bool:
+    return any(isinstance(block, Simplex | SwitchHull) for block in inclusion.sets)

@@ -164,7 +164,7 @@ class Loop(Pytree):
         if fixed is None:
 
             def learn(_: Any) -> tuple[Tuning, Array]:
-                old, insist = progress.tuning, method._core._cocoercive
+                old, insist = method._lenient(inclusion, progress.tuning), method._core._cocoercive
                 new, off = old.learn(inclusion, units, before, point, failed, insist)
                 return new, (off | method._must_redo(old, new)) & (error > progress.residual / 2)
 

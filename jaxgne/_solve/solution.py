@@ -76,7 +76,7 @@ class Solution(Pytree):
         """Each agent's action of the highest probability, shaped like ``expected_actions``."""
         return self._of_distribution(lambda actions, shares: _pick(actions, shares.argmax(-1)))
 
-    def sample(self, key: Array, n: int | None = None) -> Array:
+    def sample(self, key: Any, n: int | None = None) -> Array:
         """Draw an action for each agent. ``n`` adds an axis of draws, after any axis of games."""
         draws = () if n is None else (as_count("n", n, minimum=0),)
 
@@ -86,6 +86,7 @@ class Solution(Pytree):
             return _pick(actions, jnp.sum(ends[:, :-1] <= marks[..., None], axis=-1))
 
         shape = np.shape(self.status)
+        key = jax.random.key(key) if isinstance(key, int) else key
         return self._of_distribution(draw, jax.random.split(key, shape) if shape else key)
 
     def support(self, threshold: float = 1e-6) -> list[Any]:

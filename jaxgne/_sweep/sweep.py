@@ -84,7 +84,8 @@ def sweep(
             job.chunk_size = (store.check(settings) or {}).get("chunk_size", job.chunk_size)
         runner = Local(job) if client is None else Cluster(job, client)
         looks: dict[str, Any] = {"unit": " games", "leave": False, "disable": not progress}
-        looks["mininterval"] = 0.1 if sys.stderr.isatty() else 10  # spares a log file
+        if not sys.stderr.isatty():  # a log file wants few updates, and a line end after them
+            looks |= {"mininterval": 10, "leave": True}
         bar = stack.enter_context(tqdm(desc="compiling", total=n * job.n_points, **looks))
         fingerprint = runner.fingerprint()
         if store:
