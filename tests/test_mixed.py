@@ -297,3 +297,18 @@ def test_bforb_leaves_pure_strategies_that_it_has_met_or_started_from():
             found = gne.solve(game, BFoRB(), init=init)
             assert found.success
             assert_close(found.expected_actions.sum(0), np.minimum(limit, [5, 4]))
+
+
+def _near_target(x, total, target, _):
+    return jnp.sum((x - target) ** 2) + 0.1 * x @ total
+
+
+def test_bforb_on_a_lifted_game_starts_from_a_distant_pure_solution():
+    def game(targets):
+        copies = gne.AggregativeGame(_near_target, (3, 1), np.array(targets))
+        return gne.MixedGame([np.arange(k) for k in (2, 3, 4)], copies, lift=True)
+
+    far = gne.solve(game([1.5, 2.6, 3.6]), BFoRB())
+    sol = gne.solve(game([0.7, 1.6, 2.4]), BFoRB(), init=far)
+    assert sol.success
+    assert_close(sol.expected_actions, np.linalg.solve(2.1 * np.eye(3) + 0.1, [1.4, 3.2, 4.8]))

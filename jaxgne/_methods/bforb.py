@@ -19,6 +19,7 @@ from .forb import FoRB
 ENTROPY_GAIN = 2.0
 # Logits travel far while probabilities stand still, which the tuning mistakes for rest.
 MOST_BALANCE = 0.3
+LEAST_SHARE = 0.01  # of a balance that the tuning insists on
 
 
 class BFoRB(FoRB):
@@ -53,7 +54,8 @@ class BFoRB(FoRB):
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
     ) -> Point:
         if _has_logits(inclusion):
-            tuning = tuning._replace(balance=jnp.minimum(tuning.balance, MOST_BALANCE))
+            most = jnp.maximum(MOST_BALANCE, tuning.balance * LEAST_SHARE)
+            tuning = tuning._replace(balance=jnp.minimum(tuning.balance, most))
         steps = super()._tuned_steps(inclusion, scaling, tuning)
         return inclusion.each_block(
             lambda block, part: block._mirror_tie(part, ENTROPY_GAIN), steps
