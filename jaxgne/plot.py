@@ -90,7 +90,7 @@ def allocation(
         above, below = above + row.clip(0), below + row.clip(None, 0)
         if limit.shares is shares and (players or len(shares) <= 10):
             legend.append((bars, players[index] if players else f"player {index}"))
-    if np.any(below):
+    if np.min(below) < -1e-3 * np.max(above):  # the top of a bar is then not the total
         legend.append((ax.scatter(places, limit.value, c="black", marker="D", zorder=3), "total"))
     for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
         if (finite := np.isfinite(bound)).any():
