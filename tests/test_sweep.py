@@ -155,10 +155,12 @@ def test_a_second_writer_a_strange_folder_and_a_bad_manifest_are_refused(folder,
 
 def test_a_folder_of_version_1_is_carried_on(finished, tmp_path):
     folder = shutil.copytree(HERE / "stored" / "sweep-1", tmp_path / "old")
+    stored = pd.read_parquet(folder)
     assert run(folder, n=40).computed == 24
-    pd.testing.assert_frame_equal(
-        pd.read_parquet(folder), pd.read_parquet(finished)[:40], rtol=1e-6, atol=1e-9
-    )
+    table, fresh = pd.read_parquet(folder), pd.read_parquet(finished)[:40]
+    pd.testing.assert_frame_equal(table[:16], stored, check_exact=True)
+    fresh.loc[:15, "iterations"] = stored.iterations  # of the release that solved them
+    pd.testing.assert_frame_equal(table, fresh, rtol=1e-6, atol=1e-9)
 
 
 MISTAKES = {

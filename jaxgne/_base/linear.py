@@ -101,3 +101,12 @@ def bicgstab(operator: Operator, target: Array, tol: Array, most: int) -> Array:
     square = jnp.sum(target**2)
     start = (jnp.zeros_like(target), target, target, square, square, 0)
     return lax.while_loop(lambda c: (c[4] > goal) & (c[5] < most), improve, start)[0]
+
+
+def solve_dense(matrix: Array, target: Array) -> Array:
+    """Like ``jnp.linalg.solve``, without the slow loop that turns pivots into a permutation.
+
+    Elimination carries the target along as a last column. The result has no derivative.
+    """
+    upper = lax.linalg.lu(jnp.column_stack([matrix, target]))[0]
+    return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]

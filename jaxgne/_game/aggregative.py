@@ -11,9 +11,9 @@ from jax import Array
 
 from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
 from .._base.pytree import static
-from .._sets.base import Shape
-from .constraints import Constraint, as_constraints
-from .formulation import BaseGame, Block, Formulation, Parts
+from .._sets.base import LocalSet, Shape
+from .constraints import Capacity, Constraint, as_constraints
+from .formulation import BaseGame, Block, Formulation, Markets
 from .nonsmooth import Nonsmooth
 from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
 
@@ -112,8 +112,11 @@ class AggregativeGame(BaseGame):
         _, pull_back = jax.vjp(lambda own: self.contribution(own, agent), own)
         return direct + pull_back(through_total)[0]
 
-    def _pseudogradient(self, x: Array) -> Array:
-        return jax.vmap(self._own_gradient, (0, None, 0))(x, self._total(x), self.agents)
+    def _pseudogradient(self, x: Array, total: Array) -> Array:
+        slopes = jax.vmap(self._own_gradient, (0, None, 0))(x, total, self.agents)
+        if self.weights is None:
+            return slopes
+        return full_weights(self.weights, len(x), x.dtype)[:, None] * slopes
 
     def _costs_alone(self, y: Array, x: Array) -> Array:
         change = self._contributions(y) - self._contributions(x)
@@ -131,14 +134,10 @@ class AggregativeGame(BaseGame):
         local, private = local_parts(self.local, self.nonsmooth, zero, weights, self._bind)
         shared = [c._term(self._rows, self._contributions, self.params) for c in self.shared]
 
-        def gradient(parts: Parts) -> Parts:
-            slopes = self._pseudogradient(parts[0])
-            return (slopes if self.weights is None else weights[:, None] * slopes,)
-
         terms = [term.after(itemgetter(0)) for term in shared + private]
         return Formulation(
             [Block("x", local, self.shape)],
-            gradient,
+            lambda parts: (self._pseudogradient(parts[0], self._total(parts[0])),),
             terms,
             join=itemgetter(0),
             split=lambda x: (x,),
@@ -147,6 +146,19 @@ class AggregativeGame(BaseGame):
             costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
             largest=self.shape[1],
             nonsmooth_costs=lambda parts: self._nonsmooth_costs(parts[0]),
+        )
+
+    def _markets(self, dtype: Any) -> Markets | None:
+        capacity, *others = self.shared or [Capacity(np.inf)]
+        plain = isinstance(self.local, LocalSet | None) and self.nonsmooth is None
+        total = jax.eval_shape(self._total, jax.ShapeDtypeStruct(self.shape, dtype))
+        matches = total.ndim <= 1 and total.size == self.shape[1]
+        if others or not (isinstance(capacity, Capacity) and plain and matches):
+            return None
+        return Markets(
+            lambda x, totals: self._pseudogradient(x, totals.reshape(total.shape)).astype(dtype),
+            lambda x: self._contributions(x).reshape(self.shape).astype(dtype),
+            (capacity.lower, capacity.limit),
         )
 
 

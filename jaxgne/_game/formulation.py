@@ -83,6 +83,15 @@ class Formulation:
         return term.shares(y) - term.shares(x)
 
 
+@dataclass(frozen=True)
+class Markets:
+    """A game whose players meet only through one total for each of their n variables."""
+
+    gradient: Callable[[Array, Array], Array]  # of the profile and the totals
+    contributions: Callable[[Array], Array]  # shaped like the profile
+    bounds: tuple[Any, Any]  # on the totals: the game's only constraint with multipliers
+
+
 class BaseGame(Pytree):
     """What ``solve`` needs of a game."""
 
@@ -105,6 +114,9 @@ class BaseGame(Pytree):
     def _on_means(self, dtype: Any) -> "BaseGame":
         """An equivalent game on mean actions in place of probabilities, or else this game."""
         return self
+
+    def _markets(self, dtype: Any) -> Markets | None:
+        return None
 
 
 def as_rows_of(flat: Array, sizes: Shape) -> Array:

@@ -22,6 +22,9 @@ class Auto(Method):
     games that are close to having a potential. Once the iterates show rotation it becomes
     ``PreconditionedFoRB``. Where progress is slow, a proximal semismooth Newton method takes over,
     unless the game is solved over a network.
+
+    With a coordinator, an affine aggregative game first gets Newton's method on its totals, if its
+    markets are tied together only by the local sets. That mostly solves it within ten steps.
     """
 
     _consensus = "incidence"

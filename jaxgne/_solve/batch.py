@@ -1,33 +1,39 @@
 """Solving many games of one shape.
 
-The program for a block leaves out Auto's Newton method, which would double its compile time. Games
-that turn out to need it are solved again, one by one, by a second program compiled on first use.
+Auto has up to three programs, each compiled on first use: its head start alone, where the game has
+one; that and its iteration; and those with its Newton method, which doubles the compile time. Games
+that one program leaves unfinished are solved again by the next.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.dtypes import common_dtype, with_dtype
+from .._base.vectors import Point
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._methods.base import Method
+from .._methods.clearing import Clearing
 from .placement import Task, needs_one_program, on_cpu, run_chunks, run_traced
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .solve import solve_one, trimmed
 from .start import Start
-from .status import SLOW
+from .status import SLOW, UNCLEARED
 
 BLOCK_UNKNOWNS = 3000  # a block's dozen working arrays then fit a core's cache
+BRIEF_UNKNOWNS = 12_000  # the head start has fewer of them
 BLOCK_BYTES = 2**19  # of game data, likewise
 MOST_IN_BLOCK = 64
 WIDE_BYTES = 2**31  # of an accelerator's memory, for the data and the working arrays of a block
@@ -86,11 +92,13 @@ def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Sol
         return trimmed(run_traced(solve_one, batch, options, block))
     batch = jax.tree.map(np.asarray, batch)
     lean = options._replace(lean=options.method._rescues and not options.network and block > 1)
-    solutions = run_chunks(solve_one, batch, lean, block)
-    if len(slow := np.flatnonzero(solutions.status == SLOW)):
-        again = run_chunks(solve_one, jax.tree.map(lambda leaf: leaf[slow], batch), options, 1)
-        for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
-            old[slow] = new
+    brief = lean._replace(brief=True)
+    solutions = run_chunks(solve_one, batch, brief, _block_size(game, brief))
+    for status, fuller, size in ((UNCLEARED, lean, block), (SLOW, options, 1)):
+        if len(rows := np.flatnonzero(solutions.status == status)):
+            again = run_chunks(solve_one, jax.tree.map(itemgetter(rows), batch), fuller, size)
+            for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
+                old[rows] = new
     return trimmed(jax.device_put(solutions))
 
 
@@ -136,17 +144,22 @@ def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start 
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _unknowns(game: BaseGame, dtype: np.dtype) -> Any:
-    return Inclusion.of(game._formulate(dtype), dtype).zero()
+def _outline(game: BaseGame, dtype: np.dtype) -> tuple[Point, Array | None]:
+    """The unknowns, and a flag that is there only if the game may suit the head start."""
+    inclusion = Inclusion.of(game._formulate(dtype), dtype)
+    clearing = Clearing.of(game._markets(dtype), inclusion)
+    return inclusion.zero(), clearing.suits if clearing else None
 
 
 def _block_size(games: BaseGame, options: Options) -> int:
     """The most games that fit a core's cache together, or keep a GPU busy, as a power of two."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
     data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    unknowns = _unknowns.eval_shape(one, options.dtype).size
+    point, may_suit = _outline.eval_shape(one, options.dtype)
+    unknowns, brief = point.size, options.brief and options.clears and may_suit is not None
     if on_cpu():
-        fits = min(BLOCK_UNKNOWNS // unknowns, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
+        room = BRIEF_UNKNOWNS if brief else BLOCK_UNKNOWNS
+        fits = min(room // unknowns, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
     else:
         share = max(-(-_count_games(games) // jax.local_device_count()), 1)
         fits = min(WIDE_BYTES // (data + 400 * unknowns + 48 * options.history_rows), 2 * share - 1)

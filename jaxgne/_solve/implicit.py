@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._base.checks import is_real
-from .._base.control import exact_products, when_alone
+from .._base.control import exact_products, when, when_alone
 from .._base.linear import MOST_DENSE, Operator, as_matrix, bicgstab, gmres
 from .._base.pytree import Pytree
 from .._base.vectors import Point
@@ -20,6 +20,7 @@ from .._inclusion.inclusion import Inclusion, each
 from .._inclusion.residual import yardsticks
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
+from .._methods.clearing import Clearing
 
 MOST_DIRECT = 40  # unknowns; above this an iterative solve is tried first
 
@@ -31,6 +32,7 @@ class Verdict(Pytree):
     residual: Array
     tol: Array
     success: Array
+    clearing: Clearing | None = None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -80,9 +82,9 @@ def _response(
         _, drive = jax.jvp(lambda data: equation(data, point), (data,), (moving,))
         _, jacobian = jax.linearize(lambda point: equation(data, point), point)
         solve = functools.partial(_solve, n_primal=point.primal.size, tol=_accuracy(verdict, point))
-        scaled = lax.custom_linear_solve(
-            lambda v: jacobian(unravel(v) * root), -drive, solve, solve
-        )
+        guesses = _guesses(*lax.stop_gradient((verdict.clearing, inclusion, point, steps, tilt)))
+        solves = (functools.partial(solve, guess=guess) for guess in guesses)
+        scaled = lax.custom_linear_solve(lambda v: jacobian(unravel(v) * root), -drive, *solves)
 
     return (unravel(scaled) * root).map(marked)
 
@@ -112,7 +114,25 @@ def _frame(inclusion: Inclusion, point: Point, verdict: Verdict) -> tuple[Point,
     return steps, outward * length * (1 + steps / rate) * share
 
 
-def _solve(operator: Operator, target: Array, n_primal: int, tol: Array) -> Array:
+def _guesses(
+    clearing: Clearing | None, inclusion: Inclusion, point: Point, steps: Point, tilt: Point
+) -> tuple[Operator | None, Operator | None]:
+    """The system's inverse and its transpose, if each market can be solved for on its own."""
+    if clearing is None or clearing.coupled:
+        return None, None
+    ahead, ones = point - steps * inclusion.forward(point) + tilt, point.map(jnp.ones_like)
+    _, free = jax.jvp(lambda ahead: inclusion.backward(ahead, steps), (ahead,), (ones,))
+    root, (flat, unravel) = steps.map(jnp.sqrt), ravel_pytree(point)
+
+    def inverse(target: Array) -> Array:
+        return ravel_pytree(clearing.undo(free, steps, unravel(target) * root) / root)[0]
+
+    return inverse, lambda target: jax.linear_transpose(inverse, flat)(target)[0]
+
+
+def _solve(
+    operator: Operator, target: Array, n_primal: int, tol: Array, guess: Operator | None
+) -> Array:
     """Solve a system that may be singular, or return NaN.
 
     Only the multipliers' rows may be left unsolved, as copies of a constraint that move apart
@@ -123,17 +143,25 @@ def _solve(operator: Operator, target: Array, n_primal: int, tol: Array) -> Arra
 
     def thorough(_: Any) -> tuple[Array, Array]:
         if size > MOST_DENSE:
-            solution, _ = gmres(operator, target, tol, depth=50, cycles=200)
-            return solution, jnp.linalg.norm(operator(solution) - target) <= allowed
+            return judged(gmres(operator, target, tol, depth=50, cycles=200)[0], allowed)
         matrix = jnp.nan_to_num(as_matrix(operator, target))
         solution = jnp.linalg.lstsq(matrix, target, jnp.finfo(target.dtype).eps ** 0.75)[0]
         return solution, jnp.linalg.norm((operator(solution) - target)[:n_primal]) <= allowed
 
+    def judged(solution: Array, goal: Array) -> tuple[Array, Array]:
+        return solution, jnp.linalg.norm(operator(solution) - target) <= goal
+
+    def iterative(_: Any) -> tuple[Array, Array]:
+        return judged(bicgstab(operator, target, tol, most=min(size, 2000)), allowed)
+
     if size <= MOST_DIRECT:
         solution, solved = thorough(None)
     else:
-        solution = bicgstab(operator, target, tol, most=min(size, 2000))
-        solved = jnp.linalg.norm(operator(solution) - target) <= allowed
-        worthwhile = ~solved & (tol > 0) & jnp.isfinite(norm)
-        solution, solved = when_alone(worthwhile, thorough, (solution, solved))
+        hopeful = (tol > 0) & jnp.isfinite(norm)
+        if guess is None:
+            solution, solved = iterative(None)
+        else:
+            solution, solved = judged(guess(target), tol * norm)
+            solution, solved = when(hopeful & ~solved, iterative, (solution, solved))
+        solution, solved = when_alone(hopeful & ~solved, thorough, (solution, solved))
     return jnp.where(solved, solution, jnp.nan)

@@ -20,10 +20,11 @@ from .._inclusion.scaling import Scaling, measure
 from .._inclusion.topology import Coordinator, Peers
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method, State
+from .head_start import HeadStart
 from .history import Recorder
 from .progress import Limits, Progress, certified, first_of, has_escaped, horizon_of
 from .rescue import FIRST_PULL, Rescue
-from .status import PAUSED, SLOW, STALLED, Status
+from .status import PAUSED, SLOW, STALLED, UNCLEARED, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
 FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others
@@ -46,6 +47,7 @@ class Loop(Pytree):
     start: Point  # like all points here, of the topology's inclusion
     limits: Limits
     recorder: Recorder
+    head_start: HeadStart | None = None
     lean: bool = static(default=False)  # leave out Newton's method; end as SLOW where it is needed
 
     @property
@@ -54,7 +56,13 @@ class Loop(Pytree):
 
     def run(self) -> tuple[Progress, Scaling]:
         """The last state, and the units in which it was judged."""
-        progress, scaling = self._converge()
+        progress, scaling = self._begin()
+        if self.head_start and self.head_start.alone:
+            # A game that suits the head start is convex for each player.
+            settled = self.head_start.clearing.suits & ~progress.running
+            status = first_of((settled, progress.status), (True, UNCLEARED))
+            return progress._replace(status=status), scaling
+        progress, scaling = self._converge(progress, scaling)
         whole, gather, concave = self.topology.whole, self.topology.gather, jnp.asarray(False)
         if whole.own is not None:
             point, long = gather(progress.state.point), progress.iterations > FIRST_ROUND[True]
@@ -68,22 +76,31 @@ class Loop(Pytree):
         )
         return progress._replace(status=status), scaling
 
-    def _converge(self) -> tuple[Progress, Scaling]:
+    def _begin(self) -> tuple[Progress, Scaling]:
         topology, start, origin = self.topology, self.start, self.topology.gather(self.start)
         scaling, count = measure(topology.whole, origin, origin), jnp.zeros((), jnp.int32)
-        error = topology.residual(scaling, start, self.limits.tol)
+        history, hints = self.recorder.blank(), None
+        if self.head_start:
+            start, hints, count, history = self.head_start.run(
+                start, scaling, self.limits, self.recorder
+            )
+        error, none = topology.residual(scaling, start, self.limits.tol, hints), jnp.int32(0)
         status = first_of(
             (has_empty_set(topology.whole), Status.INFEASIBLE),
             (~jnp.isfinite(error), Status.NON_FINITE),
             *self.limits.cases(error, count),
         )
-        history = self.recorder.write(self.recorder.blank(), count, count, start, error)
+        history = self.recorder.write(history, count, none, start, error)
         state = State(start, self.method.init(topology.inclusion, start))
         progress = Progress(
-            state, error, Tuning.guess(scaling), count, count, status, count, error, history
+            state, error, Tuning.guess(scaling), count, none, status, count, error, history
         )
+        return progress, scaling
+
+    def _converge(self, progress: Progress, scaling: Scaling) -> tuple[Progress, Scaling]:
+        topology, start = self.topology, progress.state.point
         fixed = self.method._fixed_steps(topology.inclusion, start)
-        horizon = horizon_of(topology.whole, scaling, origin)
+        horizon = horizon_of(topology.whole, scaling, topology.gather(self.start))
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
             units = topology.units(scaling, progress.state.point)
@@ -99,7 +116,8 @@ class Loop(Pytree):
 
         if self.lean and self._rescues and topology.whole.affine:
             return iterate(progress, scaling), scaling
-        first = Review(progress, scaling, error, count, jnp.asarray(FIRST_PULL, start.dtype))
+        pull = jnp.asarray(FIRST_PULL, start.dtype)
+        first = Review(progress, scaling, progress.residual, jnp.int32(0), pull)
         last = lax.while_loop(lambda last: last.progress.running, cycle, first)
         return last.progress, last.scaling
 

@@ -35,6 +35,12 @@ class Options(Pytree):
     objective: Callable[..., Any] | None = static(default=None)  # of a selection
     accuracy: Any = None
     lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
+    brief: bool = static(default=False)  # stop after a head start, and defer games that need more
+
+    @property
+    def clears(self) -> bool:
+        """Whether a game that suits Newton's method on its totals starts with it."""
+        return isinstance(self.method, Auto) and self.network is None
 
 
 def as_request(

@@ -18,6 +18,8 @@ from .._inclusion.scaling import Scaling
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.auto import Auto
 from .._methods.base import Method
+from .._methods.clearing import Clearing
+from .head_start import HeadStart
 from .history import Recorder
 from .implicit import Verdict, differentiable
 from .loop import Loop
@@ -91,6 +93,7 @@ class Run(NamedTuple):
     point: Point  # of the game's own inclusion
     spread: Point | None  # of a network's
     counts: tuple[Array, Array, Array]
+    clearing: Clearing | None
 
 
 def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
@@ -99,11 +102,16 @@ def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
     recorder = Recorder(options.history_rows, watch, topology, method)
     limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
     origin = problem.start_on(topology, start)
-    loop = lax.stop_gradient(Loop(topology, method, origin, limits, recorder, options.lean))
+    markets = problem.game._markets(options.dtype) if options.clears else None
+    clearing = Clearing.of(markets, problem.inclusion)
+    head_start = HeadStart(clearing, start is not None, options.brief) if clearing else None
+    loop = Loop(topology, method, origin, limits, recorder, head_start, options.lean)
+    loop = lax.stop_gradient(loop)
     end, scaling = loop.run()
     spread = end.state.point if isinstance(topology, Peers) else None
     counts = (end.iterations, *recorder.work(end.iterations, end.extra))
-    return Run(end, scaling, loop.topology, topology.gather(end.state.point), spread, counts)
+    point, clearing = topology.gather(end.state.point), lax.stop_gradient(clearing)
+    return Run(end, scaling, loop.topology, point, spread, counts, clearing)
 
 
 def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
@@ -112,6 +120,6 @@ def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution
         problem = Problem(game, options.dtype, isinstance(options.method, Auto))
         run = iterate(problem, start, options)
         status, error = run.end.status, run.end.residual
-        verdict = Verdict(run.scaling, error, options.tol, status == Status.SOLVED)
+        verdict = Verdict(run.scaling, error, options.tol, status == Status.SOLVED, run.clearing)
         point = differentiable(options.failed_derivative, problem.inclusion, run.point, verdict)
         return problem.solution(point, status, error, run.counts, run.end.history, run.spread)

@@ -24,6 +24,7 @@ RUNNING = -1
 PAUSED = -2  # for a review
 SLOW = -3  # and in need of Newton's method
 STALLED = -4  # by min_move
+UNCLEARED = -5  # by the head start, in a program that has nothing else
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",

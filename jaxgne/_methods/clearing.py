@@ -1,0 +1,179 @@
+"""Newton's method on the totals of an affine aggregative game.
+
+Suppose that entry j of agent i's gradient is q_ij + D_ij·x_ij + B_ij·s_j with D > 0, where s is the
+total. For given totals and multipliers, one projection then gives every agent's best answer x.
+What remains is to clear n markets, total(x) = s, however many agents there are.
+
+One level t for each market holds both unknowns: s is t moved within the capacity, and λ is
+proportional to the rest of t. The excess total(x) − s is piecewise linear in t.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.closure import Closure
+from .._base.linear import solve_dense
+from .._base.pytree import Pytree
+from .._base.structure import is_affine
+from .._base.vectors import Point, Vector, finite_or, positive_or
+from .._game.formulation import Markets
+from .._inclusion.inclusion import Inclusion
+from .._sets.base import LocalSet, clamp
+from .._sets.box import Box
+from .._sets.sums import BoundedSum
+
+
+class Trial(Pytree):
+    """The agents' answer to some levels, and the search's next move."""
+
+    level: Array
+    hint: Any  # of the projection
+    cleared: Array
+    move: Array
+    radius: Array  # the longest move that is trusted
+
+
+class Clearing(Pytree):
+    """The agents answer with x = project(ideal − by_total·s − by_price·λ), in the metric 1/give."""
+
+    local: LocalSet
+    contributions: Closure
+    least: Array  # the bounds on the totals
+    most: Array
+    ideal: Array
+    by_total: Array
+    by_price: Array
+    give: Array  # 1/D
+    share: Array  # the slope of each contribution
+    suits: Array  # whether the game's numbers have the form above
+
+    @classmethod
+    def of(cls, markets: Markets | None, inclusion: Inclusion) -> "Clearing | None":
+        """None if the game's operations or sizes already rule the method out."""
+        if markets is None or not inclusion.affine:
+            return None
+        local, zero = inclusion.sets[0], inclusion.zero().primal.parts[0]
+        agents, size = zero.shape
+        coupled = isinstance(local, BoundedSum) and size <= min(300, 32 * agents**0.5)
+        gradient = Closure(markets.gradient, zero, zero[0])
+        contributions = Closure(markets.contributions, zero)
+        if not (isinstance(local, Box) or coupled) or not is_affine(gradient):
+            return None
+        if not is_affine(contributions):
+            return None
+        (own, cross, share), diagonal = zip(
+            _diagonal(lambda x: gradient(x, zero[0]), zero),
+            _diagonal(lambda total: gradient(zero, total), zero[0]),
+            _diagonal(contributions, zero),
+            strict=True,
+        )
+        suits = jnp.all(diagonal[0] & diagonal[1] & diagonal[2] & (own > 0) & (cross * share >= 0))
+        give = 1 / own
+        least, most = (jnp.full_like(zero[0], end) for end in markets.bounds)
+        slopes = (-gradient(zero, zero[0]) * give, cross * give, share * give)
+        return cls(local, contributions, least, most, *slopes, give, share, suits)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the local sets tie the markets together."""
+        return not isinstance(self.local, Box)
+
+    @property
+    def _steepest(self) -> Array:
+        """The slope of the excess if no local bound holds."""
+        return 1 + jnp.sum(self.share * self.by_total, axis=0)
+
+    @property
+    def _rate(self) -> Array:
+        """The λ for each unit of level, at which that slope is the same beyond the capacity."""
+        return positive_or(self._steepest / jnp.sum(self.share * self.by_price, axis=0), 1)
+
+    def _split(self, level: Array) -> tuple[Array, Array]:
+        total = clamp(level, self.least, self.most)
+        return total, self._rate * (level - total)
+
+    def _answer(self, level: Array, hint: Any) -> tuple[Array, Any]:
+        total, price = self._split(level)
+        wish = self.ideal - self.by_total * total - self.by_price * price
+        return self.local._resolve_from(wish, self.give, hint)
+
+    def point(self, trial: Trial, like: Point) -> Point:
+        x, price = self._answer(trial.level, trial.hint)[0], self._split(trial.level)[1]
+        return Point(Vector((x,)), like.dual.map(lambda _: price))
+
+    def init(self, start: Point, warm: bool) -> Trial:
+        """Without a warm start, set out from the equilibrium that ignores the local sets."""
+        (x,), zero = start.primal.parts, jnp.zeros_like(self.least)
+        if warm:
+            level = self.contributions(x).sum(axis=0) + sum(start.dual.parts) / self._rate
+        else:
+            level = self.contributions(self.ideal).sum(axis=0) / self._steepest
+        hint, radius = self.local._first_hint(x), self._norm(zero) + jnp.inf
+        return Trial(level, hint, jnp.asarray(False), zero, radius)
+
+    def step(self, last: Trial, count: Array, tol: Array) -> Trial:
+        level = last.level + last.move
+        (x, hint), total = self._answer(level, last.hint), self._split(level)[0]
+        excess = self.contributions(x).sum(axis=0) - total
+
+        lower, upper = self.local._bounds()
+        free, inside = (lower < x) & (x < upper), (self.least < level) & (level < self.most)
+        yields = jnp.where(free, jnp.where(inside, self.by_total, self.by_price * self._rate), 0)
+        slope = jnp.sum(self.share * yields, axis=0) + inside
+        reach = abs(level) + jnp.sum(abs(self.share * self.ideal), axis=0) / self._steepest
+        rounding = 4 * jnp.finfo(x.dtype).eps * (slope * reach + abs(total))
+        cleared = jnp.all(abs(excess) <= jnp.maximum(tol / 10 * abs(total), rounding))
+
+        slope = positive_or(slope, positive_or(abs(excess) / reach, 1))
+        move = excess / slope
+        if self.coupled:
+            # An agent whose sum is held shifts to other markets what it gives up in one. Counting
+            # nearly all of that keeps the matrix regular when every sum is held.
+            held = jnp.where(free & (hint != 0), self.give, 0)
+            shifts = self.share * held * finite_or(1 / held.sum(axis=1, keepdims=True))
+            nearly = 1 - jnp.maximum(0.1 ** (count + 1), jnp.finfo(x.dtype).eps ** 0.5)
+            matrix = jnp.diag(slope) - nearly.astype(x.dtype) * (shifts.T @ yields)
+            move = solve_dense(matrix, excess)
+
+        # Newton's method can cycle among the linear pieces, so a move that overshot is halved.
+        overshot = self._dot(excess, last.move) < 0
+        radius = jnp.where(overshot, self._norm(last.move) / 2, 1.2 * last.radius)
+        move *= jnp.minimum(finite_or(radius / self._norm(move), 1), 1)
+        return Trial(level, hint, cleared, move, radius)
+
+    def undo(self, free: Point, steps: Point, change: Point) -> Point:
+        """For boxes, the move that changes ω − J(ω − ΓBω) by ``change``. ``free`` is J's slope."""
+        (own,), (step,), (inside,) = (point.primal.parts for point in (change, steps, free))
+        asked, rate, binds = (sum(point.dual.parts, 0.0) for point in (change, steps, free))
+        direct = own * jnp.where(inside > 0, self.give / step, 1)
+        by_total, by_price = inside * self.by_total, inside * self.by_price
+        supply, steepness, softness = (
+            jnp.sum(self.share * part, axis=0) for part in (direct, by_total, by_price)
+        )
+        # Where the capacity binds, the multiplier's row fixes the total, and else the price.
+        forced = -asked / jnp.where(binds > 0, rate, 1)
+        price = (supply - (1 + steepness) * forced) * finite_or(1 / softness)
+        price = jnp.where(binds > 0, price, asked)
+        total = (supply - softness * price) / (1 + steepness)
+        x = direct - by_total * total - by_price * price
+        return Point(Vector((x,)), change.dual.map(lambda _: price))
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        """An inner product over the markets that are tied together."""
+        return jnp.sum(a * b * self._rate) if self.coupled else a * b
+
+    def _norm(self, a: Array) -> Array:
+        return jnp.sqrt(self._dot(a, a))
+
+
+def _diagonal(function: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:
+    """The row sums of an affine map, and whether each row has only its diagonal entry."""
+    _, linear = jax.linearize(function, zero)
+    probe = np.random.default_rng(0).uniform(1, 2, zero.shape[-1]).astype(zero.dtype)
+    sums, image = linear(zero + 1), linear(zero + probe)
+    return sums, abs(image - sums * probe) <= 100 * jnp.finfo(zero.dtype).eps * abs(sums)
