@@ -33,7 +33,7 @@ from .start import Start
 from .status import SLOW, UNCLEARED
 
 BLOCK_UNKNOWNS = 3000  # a block's dozen working arrays then fit a core's cache
-BRIEF_UNKNOWNS = 12_000  # the head start has fewer of them
+BRIEF_UNKNOWNS = 12_000  # the head start has fewer of them, if the local sets are boxes
 BLOCK_BYTES = 2**19  # of game data, likewise
 MOST_IN_BLOCK = 64
 WIDE_BYTES = 2**31  # of an accelerator's memory, for the data and the working arrays of a block
@@ -145,10 +145,10 @@ def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _outline(game: BaseGame, dtype: np.dtype) -> tuple[Point, Array | None]:
-    """The unknowns, and a flag that is there only if the game may suit the head start."""
+    """The unknowns, and a flag that is there only if the head start may run on boxes."""
     inclusion = Inclusion.of(game._formulate(dtype), dtype)
     clearing = Clearing.of(game._markets(dtype), inclusion)
-    return inclusion.zero(), clearing.suits if clearing else None
+    return inclusion.zero(), clearing.suits if clearing and not clearing.coupled else None
 
 
 def _block_size(games: BaseGame, options: Options) -> int:
