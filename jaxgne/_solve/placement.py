@@ -7,6 +7,7 @@ devices, JAX shards each chunk among them. On an accelerator a chunk is one wide
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from .._base.compiling import compiled, in_transformation
 
 BLOCKS_IN_CHUNK = 16
 CHUNK_BYTES = 2**22  # of data; large games get fewer blocks, since a chunk is always filled
+ALIGNMENT = 64  # bytes; XLA on a CPU adopts memory so aligned, and copies any other
 
 Task = Callable[..., Any]  # of one game's arguments, and then of what all games share
 
@@ -101,6 +103,13 @@ def chunk_program(task: Task, devices: tuple[Any, ...]) -> Callable[..., Any]:
     return jax.shard_map(program, mesh=mesh, in_specs=inputs, out_specs=split, check_vma=False)
 
 
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
+
+
 def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
     """Run on games that are held in NumPy arrays, and return NumPy arrays."""
     count, devices = _count(batch), tuple(jax.local_devices())
@@ -122,7 +131,9 @@ def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
         return blocks, shared, left.clip(0, used).astype(np.int32)
 
     program = compiled(chunk_program(task, devices)).lower(*chunk(0)).compile()
-    results = jax.tree.map(lambda s: np.empty((count, *s.shape[2:]), s.dtype), program.out_info)
+    results = jax.tree.map(
+        lambda s: _aligned_empty((count, *s.shape[2:]), s.dtype), program.out_info
+    )
     wide = jax.config.read("jax_enable_x64")
 
     def work(first: int) -> None:
