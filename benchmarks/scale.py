@@ -55,7 +55,7 @@ def vehicles():
     result("100,000 vehicles against 10,000", "at most 15 times", figure)
 
 
-def costs():
+def costs(distinct=False):
     pin_to_one_core()
     import jax.numpy as jnp
 
@@ -64,14 +64,34 @@ def costs():
     def cost(i):
         return lambda x, p: (1 + i / 50) * x[i] ** 2 + x[i] * (x.mean() + x[i - 1] / 4 - p[i])
 
+    def distinct_cost(i):
+        names = (
+            "sin",
+            "cos",
+            "tanh",
+            "exp",
+            "expm1",
+            "sinh",
+            "cosh",
+            "arctan",
+            "arcsinh",
+            "square",
+        )
+        outer, inner = (getattr(jnp, names[digit]) for digit in divmod(i, 10))
+        return lambda x, p: cost(i)(x, p) + outer(inner(x[i] / 2)) / 10
+
     def solve():
         shared = [gne.LinearInequality(jnp.ones(100), 20.0)]
-        game = gne.Game(
-            list(map(cost, range(100))), [1] * 100, jnp.arange(100.0), gne.Box(0, 1), shared
-        )
+        functions = list(map(distinct_cost if distinct else cost, range(100)))
+        game = gne.Game(functions, [1] * 100, jnp.arange(100.0), gne.Box(0, 1), shared)
         assert gne.solve(game).success
 
-    result("A `Game` of 100 cost functions, first solve", "under 20 s", f"{timed(solve)[1]:.1f} s")
+    kind = "costs that differ in their operations" if distinct else "cost functions"
+    result(f"A `Game` of 100 {kind}, first solve", "under 20 s", f"{timed(solve)[1]:.1f} s")
+
+
+def distinct_costs():
+    costs(distinct=True)
 
 
 if __name__ == "__main__":
@@ -79,5 +99,5 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         globals()[sys.argv[1]]()
     else:  # each in a fresh process, with its own cores and its own peak of memory
-        for part in (cores, million, vehicles, costs):
+        for part in (cores, million, vehicles, costs, distinct_costs):
             subprocess.run([sys.executable, __file__, part.__name__], check=True)
