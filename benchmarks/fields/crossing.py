@@ -1,0 +1,113 @@
+"""Unicycles whose straight paths meet at a crossing. SI units.
+
+Each picks an acceleration and a rate of turn for each step, to stay near its straight path. The
+least distances are shared and are not convex, so each order of passing has its own equilibrium.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jaxgne as gne
+
+
+class Crossing(NamedTuple):
+    start: np.ndarray  # (vehicles, 4): east, north, heading and speed
+    path: np.ndarray  # (horizon, vehicles, 2): where each would like to be
+    step: float
+    least_distance: float = 2.5
+    effort_weight: float = 2.0
+    max_control: float = 1.0
+
+
+def draw(seed=0, n_vehicles=3, horizon=20):
+    """Each comes from its own side, in the right-hand lane, and is at the centre in about 2 s."""
+    rng, step = np.random.default_rng(seed), 4 / horizon
+    heading = 2 * np.pi * np.arange(n_vehicles) / n_vehicles + rng.uniform(-0.1, 0.1, n_vehicles)
+    speed, distance, lane = rng.uniform([3.8, 7.7, 0.7], [4.2, 8.3, 1.0], (n_vehicles, 3)).T
+    ahead, right = np.c_[np.cos(heading), np.sin(heading)], np.c_[np.sin(heading), -np.cos(heading)]
+    position = lane[:, None] * right - distance[:, None] * ahead
+    path = position + step * np.arange(1, horizon + 1)[:, None, None] * speed[:, None] * ahead
+    return Crossing(np.c_[position, heading, speed], path, step)
+
+
+def positions(x, crossing):
+    def move(state, control):
+        east, north, heading, speed = state
+        speed, heading = speed + crossing.step * control[0], heading + crossing.step * control[1]
+        east += crossing.step * speed * jnp.cos(heading)
+        north += crossing.step * speed * jnp.sin(heading)
+        return (east, north, heading, speed), jnp.stack([east, north], axis=-1)
+
+    controls = x.reshape(len(crossing.start), 2, -1).T
+    return jax.lax.scan(move, tuple(crossing.start.T), controls)[1]
+
+
+def cost(vehicle, x, crossing):
+    error = (positions(x, crossing) - crossing.path)[:, vehicle]
+    controls = x.reshape(len(crossing.start), -1)[vehicle]
+    return jnp.sum(error**2) + crossing.effort_weight * controls @ controls
+
+
+def too_close(x, crossing):
+    where, (first, second) = positions(x, crossing), np.triu_indices(len(crossing.start), 1)
+    squares = jnp.sum((where[:, first] - where[:, second]) ** 2, axis=-1)
+    return (crossing.least_distance**2 - squares).ravel()
+
+
+@cache
+def costs(count):
+    return [partial(cost, vehicle) for vehicle in range(count)]
+
+
+def game(crossing):
+    horizon, count, _ = crossing.path.shape
+    box, apart = (
+        gne.Box(-crossing.max_control, crossing.max_control),
+        gne.ConvexInequality(too_close),
+    )
+    return gne.Game(costs(count), [2 * horizon] * count, crossing, box, [apart])
+
+
+def answer(crossing, start=None):
+    """SLSQP's local minimum of the sum of the costs, which is the game's potential."""
+    horizon, count, _ = crossing.path.shape
+    size, (first, second) = 2 * horizon * count, np.triu_indices(count, 1)
+
+    def where(points):
+        changes = crossing.step * points.reshape(-1, count, 2, horizon).cumsum(axis=-1)
+        speed, heading = (crossing.start[:, 3 - i, None] + changes[:, :, i] for i in (0, 1))
+        velocity = speed[..., None] * np.stack([np.cos(heading), np.sin(heading)], axis=-1)
+        return crossing.start[:, None, :2] + crossing.step * velocity.cumsum(axis=2)
+
+    def potential(points):
+        errors = np.sum((where(points) - crossing.path.swapaxes(0, 1)) ** 2, axis=(1, 2, 3))
+        total = errors + crossing.effort_weight * np.sum(points**2, axis=1)
+        return total / 10  # SLSQP's first guess at the Hessian is the identity
+
+    def room(points):
+        squares = np.sum((where(points)[:, first] - where(points)[:, second]) ** 2, axis=-1)
+        return squares.reshape(len(points), -1) - crossing.least_distance**2
+
+    def with_slopes(function):  # by complex steps, which are exact to rounding
+        return {
+            "fun": lambda x: function(x[None])[0],
+            "jac": lambda x: (
+                np.ascontiguousarray(function(x + 1e-30j * np.eye(size)).imag.T) / 1e-30
+            ),
+        }
+
+    found = optimize.minimize(
+        x0=np.zeros(size) if start is None else np.array(start),
+        method="SLSQP",
+        bounds=[(-crossing.max_control, crossing.max_control)] * size,
+        constraints={"type": "ineq", **with_slopes(room)},
+        options={"ftol": 1e-12, "maxiter": 1000},
+        **with_slopes(potential),
+    )
+    assert found.success, found.message
+    return found.x
