@@ -7,6 +7,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 Value = TypeVar("Value")
 
+_CALLS = frozenset({"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+
 
 def bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
     """Apply an equation's operation as JAX would."""
@@ -32,9 +34,40 @@ def interpret(
 
     for equation in jaxpr.eqns:
         if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = interpret(inner.jaxpr, inner.consts, read(equation.invars), lift, rule)
+            results = interpret_call(equation.params["jaxpr"], read(equation.invars), lift, rule)
         else:
             results = rule(equation, read(equation.invars))
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def interpret_call(
+    jaxpr: Any,
+    inputs: Sequence[Value],
+    lift: Callable[[Any], Value],
+    rule: Callable[[JaxprEqn, list[Value]], list[Value]],
+) -> list[Value]:
+    """Interpret a jaxpr, open or closed, that is a parameter of an operation."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    return interpret(inner, getattr(jaxpr, "consts", ()), inputs, lift, rule)
+
+
+def called(equation: JaxprEqn) -> Any:
+    """The jaxpr that an operation merely calls, if its rules for derivatives are set aside."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
+
+
+def scan_carry(equation: JaxprEqn) -> slice:
+    """Which inputs of a scan are carried. Fixed ones come before them, and sliced ones after.
+
+    Releases of JAX differ in the parameters that say so, but the ranks tell.
+    """
+    body = equation.params["jaxpr"]
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+    end = unstacked(equation.invars, body.in_avals)
+    return slice(end - unstacked(equation.outvars, body.out_avals), end)

@@ -1,0 +1,200 @@
+"""Linear algebra on triplets, by SciPy's SuperLU through callbacks. Nothing has a derivative."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+
+from .assembly import Assembled, Assembly
+from .triplets import Triplets
+
+# A cache holds the matrices of a block of games under ``vmap``, if they are small.
+CACHED_RESULTS, CACHED_BYTES = 32, 2**27
+# Beyond this backward error, iterative refinement cannot be trusted to mend diagonal pivots.
+MOST_BACKWARD_ERROR = 1e-4
+PIVOT_THRESHOLD = 0.1  # the usual compromise between growth and fill
+MOST_PIVOTED = 20_000  # unknowns; with more, the fill of row exchanges can take gigabytes
+DENSE_ROW = 10  # times the root of the size, as in AMD: such rows make minimum degree quadratic
+# Relaxed supernodes and wide panels slow down factors as sparse as these.
+_DIAGONAL_PIVOTS = {
+    "diag_pivot_thresh": 0,
+    "relax": 1,
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
+
+# SciPy leaks factors that are freed by another thread than their maker. So one thread makes and
+# owns them all, and the caches need no lock.
+_WORKER = ThreadPoolExecutor(1, "jaxgne-sparse")
+
+
+def sparse_solve(
+    triplets: Triplets, scale: Array, diagonal: Array, target: Array, transposed: bool = False
+) -> Array:
+    """Solve (T M T + diag(diagonal)) d = target, with T = diag(scale). NaN if it is singular.
+
+    Solves with one matrix share a factorisation. Its pivots keep the factors sparse at some cost
+    in accuracy, so refine the result, and regularise more if that fails.
+    """
+    return _on_host(_solve, (transposed,), triplets, scale, diagonal, target)
+
+
+def sparse_diagonal(triplets: Triplets) -> Array:
+    """The diagonal of M."""
+    return _on_host(_diagonal, (), triplets)
+
+
+def sparse_magnitude(triplets: Triplets, vector: Array, transposed: bool = False) -> Array:
+    """|M|v for v ≥ 0, or an upper bound where paths through extra unknowns cancel."""
+    return _on_host(_magnitude, (transposed,), triplets, vector)
+
+
+def _solve(transposed: bool, triplets: Triplets, scale: Any, diagonal: Any, target: Any) -> Any:
+    return _factors(triplets, scale, diagonal).solve(target, transposed)
+
+
+def _diagonal(triplets: Triplets) -> np.ndarray:
+    return _assembled(triplets, False).diagonal()
+
+
+def _magnitude(transposed: bool, triplets: Triplets, vector: np.ndarray) -> np.ndarray:
+    return _assembled(triplets, True).times(vector, transposed)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _on_host(function: Callable, options: tuple, triplets: Triplets, *vectors: Array) -> Array:
+    result = jax.ShapeDtypeStruct((triplets.size,), triplets.values.dtype)
+
+    @np.errstate(all="ignore")
+    def work(*arguments: Any) -> np.ndarray:
+        return function(*options, *arguments).astype(result.dtype)
+
+    def answer(*arguments: Any) -> np.ndarray:
+        return _WORKER.submit(work, *jax.tree.map(np.asarray, arguments)).result()
+
+    def fill(_: Any, out: Any, *arguments: Any) -> None:
+        np.asarray(out)[...] = answer(*arguments)
+
+    # On a CPU, pure_callback has its large arguments copied by the thread pool that it blocks,
+    # and so deadlocks on one core.
+    return lax.platform_dependent(
+        triplets,
+        *vectors,
+        cpu=buffer_callback(fill, result, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, answer, result, vmap_method="sequential"),
+    )
+
+
+def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep the latest results, by the content of the arguments. Each has ``nbytes``."""
+    cache: dict[Any, tuple[Any, int]] = {}
+
+    def cached(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = list(map(np.asarray, leaves))
+        key = structure, *((array.dtype, array.shape, array.tobytes()) for array in arrays)
+        result = cache.pop(key)[0] if key in cache else function(*arguments)
+        cache[key] = result, result.nbytes + sum(array.nbytes for array in arrays)
+        while len(cache) > 1 and (
+            len(cache) > CACHED_RESULTS or sum(size for _, size in cache.values()) > CACHED_BYTES
+        ):
+            del cache[next(iter(cache))]
+        return result
+
+    return cached
+
+
+class _Pattern(Assembly):
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Each unknown's place in a minimum degree order of the symmetrised matrix."""
+        edges = sparse.csc_array((np.ones(len(self.rows)), (self.rows, self.columns)), self.shape)
+        edges += edges.T
+        thin = np.flatnonzero(np.diff(edges.indptr) <= DENSE_ROW * self.size**0.5)
+        dominant = sparse.csc_array(edges + 4 * self.size * sparse.eye_array(self.size))
+        # An incomplete factorisation that drops everything is SciPy's cheapest way to an order.
+        order = spilu(
+            dominant[thin][:, thin], 1, 1, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL_PIVOTS
+        ).perm_c
+        rank = np.full(self.size, self.size)
+        rank[thin] = order
+        return rank.argsort(kind="stable").argsort()
+
+
+_known_pattern = _cached(_Pattern)
+
+
+def _pattern(triplets: Triplets) -> _Pattern:
+    return _known_pattern(triplets._replace(values=triplets.values != 0))
+
+
+@_cached
+def _assembled(triplets: Triplets, unsigned: bool) -> Assembled:
+    pattern = _pattern(triplets)
+    entries = pattern.entries(triplets.values)
+    return Assembled(pattern, np.abs(entries) if unsigned else entries, triplets.size)
+
+
+class _Factors:
+    """Of [[TPT + D, TU], [VT, W − I]], whose Schur complement is the matrix to solve with.
+
+    A regularised KKT matrix of a monotone game can be factorised with its pivots on the diagonal,
+    in any order. Row exchanges can multiply the fill many times, so they are the last resort.
+    """
+
+    def __init__(self, triplets: Triplets, scale: np.ndarray, diagonal: np.ndarray) -> None:
+        pattern = _pattern(triplets)
+        places, extra = pattern.places, np.ones(pattern.size - triplets.size)
+        scale = np.concatenate([scale, extra])
+        weights = scale[pattern.rows] * scale[pattern.columns]
+        entries = np.where(weights == 0, 0, weights * pattern.entries(triplets.values))
+        rows, columns = (np.append(places[e], places) for e in (pattern.rows, pattern.columns))
+        entries = np.concatenate([entries, diagonal, -extra])
+        self.matrix = sparse.csc_array((entries, (rows, columns)), pattern.shape)
+        self.matrix.eliminate_zeros()
+        self.places = places[: triplets.size]
+        self.row_sums = [abs(self.matrix).sum(axis) for axis in (1, 0)]
+        self.fast = self._factorise("NATURAL", **_DIAGONAL_PIVOTS)
+
+    @functools.cached_property
+    def stable(self) -> Any:
+        if self.matrix.shape[0] > MOST_PIVOTED:
+            return None
+        return self._factorise("COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.matrix, self.fast, vars(self).get("stable")
+        return 12 * sum(part.nnz for part in parts if part is not None)  # a value and an index
+
+    def _factorise(self, order: str, **options: Any) -> Any:
+        if not np.isfinite(self.matrix.data).all():
+            return None
+        try:
+            return splu(self.matrix, order, **options)
+        except RuntimeError:  # a pivot is exactly zero
+            return None
+
+    def solve(self, target: np.ndarray, transposed: bool) -> np.ndarray:
+        padded, side = np.zeros(self.matrix.shape[0]), "T" if transposed else "N"
+        padded[self.places] = target
+        if self.fast is not None:
+            solution = self.fast.solve(padded, side)
+            residual = (self.matrix.T if transposed else self.matrix) @ solution - padded
+            sizes = self.row_sums[transposed] * np.abs(solution).max() + np.abs(padded)
+            accurate = np.all(np.abs(residual) <= MOST_BACKWARD_ERROR * sizes)
+            if accurate or not np.isfinite(target).all() or self.stable is None:
+                return solution[self.places]
+        if self.stable is None:
+            return np.full(len(target), np.nan)
+        return self.stable.solve(padded, side)[self.places]
+
+
+_factors = _cached(_Factors)
