@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from .closure import Closure
-from .interpreter import bind, interpret
+from .interpreter import bind, called, interpret, interpret_call, scan_carry
 
 T = TypeVar("T")
 
@@ -20,9 +20,15 @@ _MOVES = frozenset(
     {"add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum"}
     | {"dynamic_slice", "dynamic_update_slice", "gather", "pad", "reduce_sum", "reshape", "rev"}
     | {"scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "tile"}
-    | {"transpose", "unstack"}
+    | {"transpose", "unstack", "bcoo_extract", "bcoo_todense", "bcsr_extract", "bcsr_todense"}
 )
-_PRODUCTS = frozenset({"mul", "dot_general", "bcoo_dot_general", "conv_general_dilated"})
+_SIGNED = frozenset({"neg", "scatter-sub", "sub"})
+_PRODUCTS = frozenset(
+    {"mul", "dot_general", "conv_general_dilated"}
+    | {"bcoo_dot_general", "bcoo_dot_general_sampled", "bcsr_dot_general"}
+)
+# Operations from sparse matrices to the data and the indices of another.
+_SPARSE_RESULTS = frozenset({"bcoo_sort_indices", "bcoo_spdot_general", "bcoo_transpose"})
 _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 
 
@@ -39,9 +45,18 @@ def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:
     name, highest = equation.primitive.name, max(degrees, default=_CONSTANT)
     if highest == _CONSTANT:
         degree = _CONSTANT
+    elif name == "scan":
+        return _scan_degrees(equation, degrees)
+    elif name == "cond" and degrees[0] == _CONSTANT:
+        cases = (_call_degrees(branch, degrees[1:]) for branch in equation.params["branches"])
+        return [max(each) for each in zip(*cases, strict=True)]
+    elif called(equation) is not None and not name.startswith("custom"):  # may have other slopes
+        return _call_degrees(called(equation), degrees)
+    elif name in _SPARSE_RESULTS:
+        return [min(sum(degrees), _NONLINEAR), max(degrees[1::2])]
     elif not all(jnp.issubdtype(out.aval.dtype, jnp.floating) for out in equation.outvars):  # type: ignore[attr-defined]
         degree = _NONLINEAR
-    elif name in _MOVES or name in ("sub", "neg") or (name == "div" and degrees[1] == _CONSTANT):
+    elif name in _MOVES or name in _SIGNED or (name == "div" and degrees[1] == _CONSTANT):
         degree = highest
     elif name in _PRODUCTS:
         degree = sum(degrees)
@@ -50,6 +65,20 @@ def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:
     else:
         degree = _NONLINEAR
     return [min(degree, _NONLINEAR)] * len(equation.outvars)
+
+
+def _call_degrees(jaxpr: Any, degrees: list[int]) -> list[int]:
+    return interpret_call(jaxpr, degrees, lambda _: _CONSTANT, _degree)
+
+
+def _scan_degrees(equation: JaxprEqn, degrees: list[int]) -> list[int]:
+    """Raise the degrees of the carry until a step leaves them as they are."""
+    carried, degrees = scan_carry(equation), list(degrees)
+    while True:
+        results, before = _call_degrees(equation.params["jaxpr"], degrees), degrees[carried]
+        degrees[carried] = map(max, before, results)
+        if degrees[carried] == before:
+            return before + results[len(before) :]
 
 
 def absolute(linear: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
