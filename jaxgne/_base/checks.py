@@ -7,10 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import JAXSparse
+from scipy.sparse import issparse
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, JAXSparse) or issparse(value)
+
+
+def _check_dense(name: str, value: Any) -> None:
+    if is_sparse(value):
+        raise TypeError(
+            f"{name} must be a dense array. Only a game's params and the matrices of its linear "
+            "constraints can be sparse."
+        )
 
 
 def require(test: Callable[..., Any], message: str, *values: Any) -> None:
@@ -47,6 +61,7 @@ def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _as_array(name: str, value: Any) -> Any:
+    _check_dense(name, value)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.array(value)
     except ValueError as error:
@@ -67,10 +82,11 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def check_data(name: str, tree: Any) -> None:
+def check_data(name: str, tree: Any, allow_sparse: bool = False) -> None:
     """Check that the leaves of a user's pytree are numbers, and that none is NaN."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in jax.tree.leaves_with_path(tree, None if allow_sparse else is_sparse):
         place = name + jax.tree_util.keystr(path)
+        _check_dense(place, leaf)
         if not isinstance(leaf, int | float | np.ndarray | np.generic | jax.Array):
             raise TypeError(
                 f"{place} must be a number or an array, not {type(leaf).__name__}. "

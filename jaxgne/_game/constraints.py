@@ -11,6 +11,7 @@ from jax import Array
 
 from .._base.checks import as_real, blank, check_fits, require, result_shape
 from .._base.pytree import Pytree, static
+from .._base.sparse import Sparse, as_matrix
 from .._sets.base import Shape
 from .._sets.box import as_bounds
 from .._sets.duals import Range
@@ -33,6 +34,8 @@ class Constraint(Pytree):
 class LinearInequality(Constraint):
     """The constraint ``A @ x <= b``, on the flattened profile. An infinite b is no limit.
 
+    A may be a SciPy sparse matrix or a BCOO.
+
     >>> gne.LinearInequality([[1.0, 1.0]], [1.0])
     LinearInequality(A=float64[1, 2], b=float64[1])
     """
@@ -52,7 +55,10 @@ class LinearInequality(Constraint):
 
 
 class LinearEquality(Constraint):
-    """The constraint ``E @ x == h``, on the flattened profile. Rows may be redundant."""
+    """The constraint ``E @ x == h``, on the flattened profile. Rows may be redundant.
+
+    E may be a SciPy sparse matrix or a BCOO.
+    """
 
     E: Any
     h: Any
@@ -135,12 +141,11 @@ def as_constraints(
 
 def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) -> tuple[Any, Any]:
     """Check the rows of a linear constraint. A vector is one row."""
-    matrix = as_real(f"{owner}'s {matrix_name}", matrix)
+    matrix = as_matrix(f"{owner}'s {matrix_name}", matrix)
     bound = as_real(f"{owner}'s {name}", bound, infinite=True)
     require(lambda b: b > -np.inf, f"{owner}'s {name} cannot be -inf", bound)
     if np.ndim(matrix) == 0:
         raise ValueError(f"{owner}'s {matrix_name} must be a matrix, with a row per constraint.")
-    matrix = matrix[None] if matrix.ndim == 1 else matrix
     if owner != "Polyhedron":
         check_fits(f"{owner}'s {name}", bound, matrix.shape[:1])
     return matrix, bound
@@ -155,11 +160,34 @@ def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
 
 
 def _linear_term(matrix: Array, rows: ByPlayer, bounds: Range) -> Term:
+    if isinstance(matrix, Sparse):
+        return _sparse_term(matrix, rows, bounds)
+
     def total(x: Array) -> Array:
         return matrix.reshape(len(matrix), x.size) @ x.ravel()
 
     def shares(x: Array) -> Array:
         blocks = jax.vmap(rows)(matrix.reshape(len(matrix), *x.shape))
         return jnp.einsum("mip,ip->im", blocks, rows(x))
+
+    return Term("multipliers", total, bounds, shares)
+
+
+def _sparse_term(matrix: Sparse, rows: ByPlayer, bounds: Range) -> Term:
+    row, *column = matrix.indices.T
+
+    def at_entries(x: Array) -> Array:
+        return jnp.reshape(x, matrix.shape[1:]).at[*column].get(mode="fill", fill_value=0)
+
+    def total(x: Array) -> Array:
+        return jax.ops.segment_sum(matrix.data * at_entries(x), row, len(matrix))
+
+    def shares(x: Array) -> Array:
+        numbers = rows(jnp.arange(1, x.size + 1).reshape(x.shape))  # padding has the number 0
+        players = jnp.indices(numbers.shape)[0]
+        owners = jnp.zeros(x.size + 1, players.dtype).at[numbers].set(players)[1:]
+        terms = matrix.data * at_entries(x)
+        zero = jnp.zeros((len(numbers), len(matrix)), terms.dtype)
+        return zero.at[at_entries(owners), row].add(terms, mode="drop")
 
     return Term("multipliers", total, bounds, shares)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
+from .._base.checks import as_count, blank, check_scalar, result_shape
 from .._base.pytree import static
+from .._base.sparse import as_params
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import ShrunkBox
@@ -32,7 +33,8 @@ class Game(BaseGame):
     Args:
         costs: One function per player, of the whole flat profile x. Each returns a scalar.
         sizes: The number of variables of each player.
-        params: Any pytree of numbers. New values compile nothing.
+        params: Any pytree of numbers. New values compile nothing. The costs see a sparse matrix
+            as a BCOO.
         local: One ``Box`` for the profile, one other set for every player, or a list with a set
             or ``None`` per player.
         shared: Constraints that bind the players together.
@@ -72,7 +74,8 @@ class Game(BaseGame):
         if len(self.costs or ()) != len(self.sizes):
             raise ValueError(f"There are {len(costs)} costs, but sizes has {len(sizes)} players.")
         for index, cost in enumerate(self.costs or ()):
-            check_scalar(f"costs[{index}](x, params)", cost, blank(self._profile_shape()), params)
+            name = f"costs[{index}](x, params)"
+            check_scalar(name, cost, blank(self._profile_shape()), self.params)
 
     @classmethod
     def from_pseudogradient(
@@ -91,7 +94,7 @@ class Game(BaseGame):
         game._set(costs=None, _given_gradient=F)
         game._describe(sizes, params, local, shared, nonsmooth, weights)
         shape = game._profile_shape()
-        if (found := result_shape("F(x, params)", F, blank(shape), params)) != shape:
+        if (found := result_shape("F(x, params)", F, blank(shape), game.params)) != shape:
             raise ValueError(f"F must return shape {shape}, like x, but returned {found}.")
         return game
 
@@ -101,7 +104,7 @@ class Game(BaseGame):
         if not hasattr(sizes, "__len__") or len(sizes) == 0:
             raise ValueError("sizes must list the number of variables of at least one player.")
         sizes = tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes))
-        check_data("params", params)
+        params = as_params(params)
         total = sizes[:1] if len(set(sizes)) == 1 else None
         self._set(
             sizes=sizes,

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, blank, check_fits, result_shape
 from .._base.pytree import Pytree, static
+from .._base.sparse import times
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.duals import Range
@@ -36,6 +36,8 @@ class Polyhedron(Region):
 
     In an ``AggregativeGame`` each field may have a leading axis of agents. Only the bounds hold
     at every iterate, so state as bounds whatever a cost needs in order to be defined.
+
+    A and E may be SciPy sparse matrices or BCOO, or lists with one of those for each agent.
     """
 
     A: Any
@@ -76,7 +78,7 @@ class Polyhedron(Region):
 
     def _terms(self, bind: Bind) -> list[Term]:
         def rows(matrix: Array, bounds: Range) -> Term:
-            return Term("private", lambda x: jnp.einsum("...mn,...n->...m", matrix, x), bounds)
+            return Term("private", lambda x: times(matrix, x), bounds)
 
         pairs = (self.A, Range(-math.inf, self.b)), (self.E, Range(self.h, self.h, True))
         return [rows(matrix, bounds) for matrix, bounds in pairs if matrix is not None]
