@@ -24,8 +24,8 @@ from ._sets.simplex import Simplex
 from ._solve.batch import solve_batch
 from ._solve.solution import Solution
 from ._solve.solve import solve
-from ._solve.status import Status
 from ._solve.unroll import unroll
+from ._solvers.status import Status
 from ._sweep.sweep import sweep
 
 __all__ = [

@@ -2,7 +2,6 @@
 
 from ._methods.accelerations import AlternatingInertial, Inertial, Relaxed
 from ._methods.aggregative_proximal_point import AggregativeProximalPoint
-from ._methods.auto import Auto
 from ._methods.base import Method
 from ._methods.bforb import BFoRB
 from ._methods.extragradient import Extragradient
@@ -17,6 +16,8 @@ from ._methods.projected_forb import ProjectedFoRB
 from ._methods.proximal_admm import ProximalADMM
 from ._methods.proximal_point import ProximalPoint
 from ._methods.tikhonov_pfb import TikhonovPFB
+from ._solvers.auto import Auto
+from ._solvers.interior_point import InteriorPoint
 
 __all__ = [
     "FBF",
@@ -29,6 +30,7 @@ __all__ = [
     "Extragradient",
     "FoRB",
     "Inertial",
+    "InteriorPoint",
     "IterativeTikhonov",
     "Method",
     "PreconditionedFB",

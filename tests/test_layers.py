@@ -13,7 +13,9 @@ LAYERS = [
     "games",
     "_analysis",
     "_solve",
+    "_solvers",
     "_methods",
+    "_newton",
     "_inclusion",
     "_game",
     "_sets",
@@ -29,6 +31,6 @@ def test_no_layer_imports_one_above_it():
             for used in re.findall(
                 rf"^from {dots}(?: import )?(\w+)", path.read_text("utf-8"), re.M
             ):
-                assert LAYERS.index("_methods" if used == "methods" else used) > rank, (path, used)
+                assert LAYERS.index("_solvers" if used == "methods" else used) > rank, (path, used)
                 seen += 1
     assert seen > 100

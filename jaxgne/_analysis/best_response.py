@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._game.formulation import BaseGame, Formulation, Parts, Term
+from .._game.formulation import Aggregate, BaseGame, Formulation, Parts, Term
 from .._sets.base import Shape
 from .._sets.duals import Range
 
@@ -30,7 +30,10 @@ class BestResponses(BaseGame):
         whole = self.game._formulate(dtype)
         terms = [t if t.kind == "private" else self._alone(whole, t) for t in whole.terms]
         gradient = functools.partial(self.gradient, whole)
-        return dataclasses.replace(whole, gradient=gradient, terms=terms, costs_alone=None)
+        aggregate = whole.aggregate and Aggregate.apart(gradient)
+        return dataclasses.replace(
+            whole, gradient=gradient, terms=terms, costs_alone=None, aggregate=aggregate
+        )
 
     def gradient(self, whole: Formulation, y: Parts) -> Parts:
         if (costs := whole.costs_alone) is not None:

@@ -15,11 +15,11 @@ from .._game.finite import FiniteGame
 from .._game.formulation import BaseGame, Parts
 from .._game.mixed import MixedGame
 from .._solve.batch import run_each, stacked
-from .._solve.progress import first_of
 from .._solve.request import DEFAULT_MAX_ITER, Options, as_request
 from .._solve.solution import Solution, describe_statuses
 from .._solve.start import Start
-from .._solve.status import Status
+from .._solvers.base import first_of
+from .._solvers.status import Status
 
 
 class PureEquilibrium(Pytree):

@@ -24,19 +24,18 @@ from .._inclusion.constants import probe
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.topology import Coordinator
-from .._methods.auto import Auto
 from .._methods.base import Method, as_setting
 from .._solve.batch import run_each, stacked
-from .._solve.history import Recorder
 from .._solve.implicit import Verdict, differentiable
-from .._solve.loop import Loop
 from .._solve.problem import Problem
-from .._solve.progress import Limits, first_of
 from .._solve.request import DEFAULT_MAX_ITER, Options, as_request
 from .._solve.solution import Solution
 from .._solve.solve import iterate, trimmed
 from .._solve.start import Start
-from .._solve.status import Status
+from .._solvers.auto import Auto, run_in_turn, solvers_for
+from .._solvers.base import Limits, Task, first_of
+from .._solvers.history import Recorder
+from .._solvers.status import Status
 
 DEFAULT_ACCURACY = {"float64": 1e-6, "float32": 1e-2}
 # The weights of φ beside F, as powers of the rounding unit. Below the last, rounding hides φ.
@@ -78,7 +77,7 @@ def select(
     if isinstance(options.method, Auto):
         if network is not None or history:
             raise ValueError("A network or a history needs the method TikhonovPFB() or HSDM().")
-    elif not options.method._selects:
+    elif not (isinstance(options.method, Method) and options.method._selects):
         raise ValueError(f"{type(method).__name__} cannot select. Use TikhonovPFB() or HSDM().")
     batch_axes, params = np.ndim(game._batch_marker), getattr(game, "params", None)
     params = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape[batch_axes:], p.dtype), params)
@@ -111,7 +110,9 @@ def _tilted(inclusion: Inclusion, weight: Array) -> Inclusion:
     slope = inclusion.objective
     assert slope is not None
     gradient = Closure(lambda x: inclusion.gradient(x) + slope(x) * weight, inclusion.shapes.primal)
-    return inclusion._replace(gradient=gradient, affine_gradient=is_affine(gradient))
+    return inclusion._replace(
+        gradient=gradient, affine_gradient=is_affine(gradient), aggregate=None
+    )
 
 
 def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any) -> _Path:
@@ -125,18 +126,18 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         topology = Coordinator(_tilted(inclusion, weight * odd))
         origin = pytree.select(path.verdict.success, path.tilted, path.point)
         recorder = Recorder(0, None, topology, Auto())
-        end, scaling = Loop(topology, Auto(), origin, limits, recorder).run()
-        point, solved = end.state.point, end.status == Status.SOLVED
+        end = run_in_turn(solvers_for(Auto(), topology), Task.of(origin, True, limits, recorder))
+        point, solved = end.point, end.status == Status.SOLVED
         spent = (end.iterations, *recorder.work(end.iterations, end.extra))
         path = path._replace(counts=jax.tree.map(jnp.add, path.counts, spent))
 
-        verdict = Verdict(scaling, end.residual, limits.tol, solved)
+        verdict = Verdict(end.residual, limits.tol, solved)
         stuck = end.status == Status.MAX_ITER  # a smaller γ would only be harder
         reason = first_of((solved, Status.MAX_ITER), (stuck, path.reason), (True, end.status))
         tilted = path._replace(weight=weight, tilted=point, verdict=verdict, reason=reason)
         tilted = tilted._replace(status=first_of((stuck, reason)))
-        plain = path._replace(point=point, residual=end.residual, scaling=scaling)
-        plain = pytree.select(path.stage == 0, _measured(inclusion, plain), plain)
+        plain = path._replace(point=point, residual=end.residual)
+        plain = pytree.select(path.stage == 0, _measured(inclusion, plain, start), plain)
         near = ((point - path.tilted).primal / path.scale).peak() <= options.accuracy * path.extent
         status = first_of(
             (~solved, end.status),
@@ -152,7 +153,7 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         jnp.zeros((), start.dtype),
         jnp.int32(0),
     )
-    unsolved = Verdict(scaling, zero, zero, jnp.asarray(False))
+    unsolved = Verdict(zero, zero, jnp.asarray(False))
     first = _Path(
         count,
         first_of(),
@@ -171,9 +172,11 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
     return lax.while_loop(lambda path: path.status < 0, advance, first)
 
 
-def _measured(inclusion: Inclusion, path: _Path) -> _Path:
+def _measured(inclusion: Inclusion, path: _Path, start: Point) -> _Path:
     """Size up ∇φ at the first equilibrium and at a point of the local sets some way off."""
     assert inclusion.objective is not None
+    if not inclusion.affine:
+        path = path._replace(scaling=measure(inclusion, path.point, start, path.scaling))
     x, scale = path.point.primal, path.scaling.scale
     reach = positive_or(jnp.maximum((x / scale).peak(), path.scaling.size), 1)
     steps = inclusion.tie(Point(scale * scale, path.point.dual.full(1))).primal
@@ -190,7 +193,7 @@ def _select(game: BaseGame, start: Start | None, options: Options) -> Selection:
         value = problem.of_profile(lambda x: jnp.asarray(given(x, params), options.dtype))
         slope = Closure(jax.grad(lambda x: value(x)), problem.inclusion.shapes.primal)
         inclusion = problem.inclusion = problem.inclusion._replace(objective=slope)
-        named = options.method._selects
+        named = not isinstance(options.method, Auto)
         frozen = lax.stop_gradient((inclusion, problem.start(start), options))
         path = _follow(*frozen, DEFAULT_MAX_ITER if named else options.max_iter)
         bound = jnp.where(
@@ -213,7 +216,7 @@ def _judged(
 ) -> Any:
     """Run a paper's method to its last iteration, and judge it by the default's lower bound."""
     run = iterate(problem, start, options._replace(tol=-options.tol - 1))
-    error = run.topology.residual(run.scaling, run.end.state.point, lax.stop_gradient(options.tol))
+    error = run.topology.residual(path.scaling, run.end.point, lax.stop_gradient(options.tol))
     best = lax.stop_gradient(gap(run.point.primal)) <= options.accuracy * path.slope * path.extent
     status = first_of(
         (run.end.status > Status.MAX_ITER, run.end.status),

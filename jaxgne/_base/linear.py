@@ -1,5 +1,6 @@
-"""Linear systems that are given as a function on flat vectors."""
+"""Linear systems, given as matrices or as functions on flat vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from .vectors import finite_or
 
 Operator = Callable[[Array], Array]
 
+_TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
 MOST_DENSE = 1000  # unknowns; a larger system never becomes a matrix
 
 
@@ -22,9 +24,11 @@ def as_matrix(operator: Operator, like: Array) -> Array:
     def column(index: Array) -> Array:
         return operator((jnp.arange(size) == index).astype(like.dtype))
 
+    if size <= 128:
+        return jax.vmap(column, out_axes=1)(jnp.arange(size))
     width = -(-size // -(-size // 128))
     indices = jnp.arange(-(-size // width) * width).reshape(-1, width)
-    return lax.map(jax.vmap(column), indices).reshape(-1, size)[:size].T
+    return lax.map(jax.vmap(column), indices).reshape(indices.size, -1)[:size].T
 
 
 def gmres(
@@ -80,33 +84,39 @@ def _krylov_cycle(
     return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis, k
 
 
-def bicgstab(operator: Operator, target: Array, tol: Array, most: int) -> Array:
-    """BiCGSTAB, which needs five vectors but may break down: check the result. ``tol=0`` skips."""
-    goal = jnp.where(tol > 0, tol**2 * jnp.sum(target**2), jnp.inf)
-
-    def improve(carry: tuple) -> tuple:
-        solution, residual, direction, overlap, _, count = carry
-        image = operator(direction)
-        length = overlap / jnp.sum(target * image)
-        halfway = residual - length * image
-        smoothed = operator(halfway)
-        weight = finite_or(jnp.sum(smoothed * halfway) / jnp.sum(smoothed**2))
-        solution += length * direction + weight * halfway
-        residual = halfway - weight * smoothed
-        new_overlap = jnp.sum(target * residual)
-        turn = (new_overlap / overlap) * (length / weight)
-        direction = residual + turn * (direction - weight * image)
-        return solution, residual, direction, new_overlap, jnp.sum(residual**2), count + 1
-
-    square = jnp.sum(target**2)
-    start = (jnp.zeros_like(target), target, target, square, square, 0)
-    return lax.while_loop(lambda c: (c[4] > goal) & (c[5] < most), improve, start)[0]
-
-
 def solve_dense(matrix: Array, target: Array) -> Array:
     """Like ``jnp.linalg.solve``, without the slow loop that turns pivots into a permutation.
 
     Elimination carries the target along as a last column. The result has no derivative.
     """
     upper = lax.linalg.lu(jnp.column_stack([matrix, target]))[0]
-    return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
+    return _TRIANGULAR(upper[:, :-1], upper[:, -1:])[:, 0]
+
+
+def factorise(matrix: Array) -> Operator:
+    """The solve with a matrix, for several targets in turn."""
+    lu, _, order = lax.linalg.lu(matrix)
+
+    def solve(target: Array) -> Array:
+        column = target.at[order].get(unique_indices=True, mode="promise_in_bounds")[:, None]
+        column = _TRIANGULAR(lu, column, lower=True, unit_diagonal=True)
+        return _TRIANGULAR(lu, column)[:, 0]
+
+    return solve
+
+
+def invert(matrices: Array) -> Array:
+    """The inverses of a stack of matrices."""
+    size = matrices.shape[-1]
+    upper = lax.linalg.lu(jnp.concatenate([matrices, _identities(matrices)], axis=-1))[0]
+    return _TRIANGULAR(upper[..., :size], upper[..., size:])
+
+
+def invert_root(matrices: Array) -> Array:
+    """L⁻¹, for a stack of positive definite matrices LLᵀ."""
+    root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return _TRIANGULAR(root, _identities(matrices), lower=True)
+
+
+def _identities(like: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)

@@ -18,7 +18,8 @@ class UsageError(Exception):
 METHODS = {
     dashed(name): method
     for name in sorted(methods.__all__, key=str.lower)
-    if (method := getattr(methods, name)) is not methods.Method and not method._selects
+    if (method := getattr(methods, name)) is not methods.Method
+    and not getattr(method, "_selects", False)
 }
 
 
@@ -34,7 +35,9 @@ def parse_method(text: str, steps: str = "auto") -> Any:
         raise UsageError(f"{name} wraps no other method, so {text!r} cannot have a colon.")
     try:
         wrapped = [look_up("method", inner, METHODS)()] if colon else []
-        return kind() if kind is methods.Auto else kind(*wrapped, steps=steps)
+        return (
+            kind() if kind in (methods.Auto, methods.InteriorPoint) else kind(*wrapped, steps=steps)
+        )
     except TypeError as error:
         raise UsageError(error) from None
 

@@ -11,6 +11,7 @@ import numpy as np
 from .. import plot
 from .._game.network import Network
 from .._solve.batch import solve_batch
+from .._solvers.auto import Auto
 from .._sweep.job import as_game
 from .arguments import declare_games, sampler
 from .catalogue import METHODS, parse_method
@@ -72,10 +73,11 @@ def _row(games: Any, method: Any, limits: dict[str, Any]) -> tuple[list[str], An
         solutions = jax.block_until_ready(solve_batch(games, method, **limits | changes))
         return solutions, time.perf_counter() - began
 
-    # A whole first run, for the method that may compile a second program for its hard games.
-    _, compiling = timed() if method._rescues else timed(max_iter=0)
+    # A whole first run, for the method that may compile more programs for its hard games.
+    lazy = isinstance(method, Auto)
+    _, compiling = timed() if lazy else timed(max_iter=0)
     solutions, seconds = timed()
-    compiling -= seconds * method._rescues
+    compiling -= seconds * lazy
     counts = (solutions.iterations, solutions.evaluations, solutions.rounds)
     success = np.asarray(solutions.success)
     return [

@@ -10,7 +10,7 @@ import numpy as np
 from .. import plot
 from .._base.extras import extra
 from .._solve.placement import core_count
-from .._solve.status import Status
+from .._solvers.status import Status
 from .._sweep.result import Sweep
 from .._sweep.sweep import sweep
 from .arguments import declare_games, sampler, whole

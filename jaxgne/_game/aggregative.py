@@ -11,9 +11,10 @@ from jax import Array
 
 from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
 from .._base.pytree import static
-from .._sets.base import LocalSet, Shape
+from .._base.sparse import as_params
+from .._sets.base import Shape
 from .constraints import Capacity, Constraint, as_constraints
-from .formulation import BaseGame, Block, Formulation, Markets
+from .formulation import Aggregate, BaseGame, Block, Formulation
 from .nonsmooth import Nonsmooth
 from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
 
@@ -66,7 +67,7 @@ class AggregativeGame(BaseGame):
     ) -> None:
         shape = as_table_shape(shape)
         contribution = contribution or _whole_decision
-        check_data("params", params)
+        params = as_params(params)
         own, agent = blank(shape[1:]), one_agent(agents, shape[0])
         total = result_shape("contribution(x_i, agent)", contribution, own, agent)
         check_scalar("cost(x_i, total, agent, params)", cost, own, blank(total), agent, params)
@@ -146,19 +147,15 @@ class AggregativeGame(BaseGame):
             costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
             largest=self.shape[1],
             nonsmooth_costs=lambda parts: self._nonsmooth_costs(parts[0]),
+            aggregate=self._aggregate(dtype, plain=not private),
         )
 
-    def _markets(self, dtype: Any) -> Markets | None:
-        capacity, *others = self.shared or [Capacity(np.inf)]
-        plain = isinstance(self.local, LocalSet | None) and self.nonsmooth is None
-        total = jax.eval_shape(self._total, jax.ShapeDtypeStruct(self.shape, dtype))
-        matches = total.ndim <= 1 and total.size == self.shape[1]
-        if others or not (isinstance(capacity, Capacity) and plain and matches):
-            return None
-        return Markets(
-            lambda x, totals: self._pseudogradient(x, totals.reshape(total.shape)).astype(dtype),
-            lambda x: self._contributions(x).reshape(self.shape).astype(dtype),
-            (capacity.lower, capacity.limit),
+    def _aggregate(self, dtype: Any, plain: bool) -> Aggregate:
+        shape = jax.eval_shape(self._total, jax.ShapeDtypeStruct(self.shape, dtype)).shape
+        return Aggregate(
+            lambda parts: self._total(parts[0]).ravel(),
+            lambda parts, total: (self._pseudogradient(parts[0], total.reshape(shape)),),
+            plain and len(shape) < 2 and [type(c) for c in self.shared] in ([], [Capacity]),
         )
 
 

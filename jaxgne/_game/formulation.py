@@ -47,6 +47,23 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Aggregate:
+    """The structure of a game whose players meet only through a total and their shared terms.
+
+    Every block and every private term then has a row for each player.
+    """
+
+    total: Callable[[Parts], Array]  # a vector, which adds up a contribution from each player
+    gradient: Callable[[Parts, Array], Parts]  # a player's rows depend on no other's decisions
+    only_capacity: bool = False  # whether the game's only terms, if any, bound that total
+
+    @classmethod
+    def apart(cls, gradient: Callable[[Parts], Parts]) -> "Aggregate":
+        """For players whose costs do not meet at all."""
+        return cls(lambda parts: parts[0].ravel()[:0], lambda parts, _: gradient(parts))
+
+
+@dataclass(frozen=True)
 class Formulation:
     """A game as blocks of decisions, their pseudogradient, and terms with multipliers."""
 
@@ -61,6 +78,7 @@ class Formulation:
     costs_alone: Callable[[Parts, Parts], Array] | None
     largest: int  # the most continuous variables of any player
     nonsmooth_costs: Callable[[Parts], Any] = lambda _: 0
+    aggregate: Aggregate | None = None
 
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""
@@ -81,15 +99,6 @@ class Formulation:
         if term.shares is None:
             return self.each_alone(term.function, y, x) - term.function(x)
         return term.shares(y) - term.shares(x)
-
-
-@dataclass(frozen=True)
-class Markets:
-    """A game whose players meet only through one total for each of their n variables."""
-
-    gradient: Callable[[Array, Array], Array]  # of the profile and the totals
-    contributions: Callable[[Array], Array]  # shaped like the profile
-    bounds: tuple[Any, Any]  # on the totals: the game's only constraint with multipliers
 
 
 class BaseGame(Pytree):
@@ -114,9 +123,6 @@ class BaseGame(Pytree):
     def _on_means(self, dtype: Any) -> "BaseGame":
         """An equivalent game on mean actions in place of probabilities, or else this game."""
         return self
-
-    def _markets(self, dtype: Any) -> Markets | None:
-        return None
 
 
 def as_rows_of(flat: Array, sizes: Shape) -> Array:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.checks import as_shaped, blank, check_data, check_scalar, result_shape
+from .._base.checks import as_shaped, blank, check_scalar, result_shape
 from .._base.closure import Closure
 from .._base.pytree import static
+from .._base.sparse import as_params
 from .._base.structure import is_affine
 from .._sets.base import Shape
 from .._sets.duals import Range
@@ -18,7 +19,7 @@ from .actions import Actions, Levels, Listed, Switches
 from .aggregative import AggregativeGame, one_agent, row_numbers
 from .constraints import Capacity, Constraint, as_constraints
 from .finite import action_values, centred
-from .formulation import BaseGame, Formulation, Parts, Term
+from .formulation import Aggregate, BaseGame, Formulation, Parts, Term
 from .game import Game
 from .interaction import as_interaction, between_agents, interaction_costs
 
@@ -95,7 +96,7 @@ class MixedGame(BaseGame):
         agents = getattr(continuous, "agents", None) if agents is None else agents
         params = getattr(continuous, "params", None) if params is None else params
         contribution = contribution or _whole_action
-        check_data("params", params)
+        params = as_params(params)
         n_agents, shape = len(actions._counts), actions._action_shape
         action, agent = blank(shape), one_agent(agents, n_agents)
         sizes = _row_sizes(continuous, n_agents)
@@ -204,9 +205,20 @@ class MixedGame(BaseGame):
         inner = self.continuous._formulate(dtype) if self.continuous else _no_decisions(dtype)
         table = None if self.table is None else centred(self.table)
 
+        def discrete(strategy: Array) -> Array:
+            return jax.grad(lambda own: self._action_costs(own, strategy, table).sum())(strategy)
+
         def gradient(parts: Parts) -> Parts:
-            discrete = jax.grad(lambda own: self._action_costs(own, parts[0], table).sum())
             return discrete(parts[0]), *inner.gradient(parts[1:])
+
+        aggregate, apart = None, self.interaction is None and table is None
+        if apart and self.continuous is None:
+            aggregate = Aggregate.apart(gradient)
+        elif apart and (given := inner.aggregate) is not None:
+            aggregate = Aggregate(
+                lambda parts: given.total(parts[1:]),
+                lambda parts, total: (discrete(parts[0]), *given.gradient(parts[1:], total)),
+            )
 
         def of_parts(function: Function) -> Callable[[Any], Array]:
             return lambda parts: function(parts[0], self._rows(inner.join(parts[1:])))
@@ -235,6 +247,7 @@ class MixedGame(BaseGame):
             costs_alone=inner.costs_alone and costs_alone,
             largest=inner.largest,
             nonsmooth_costs=lambda parts: inner.nonsmooth_costs(parts[1:]),
+            aggregate=aggregate,
         )
 
 

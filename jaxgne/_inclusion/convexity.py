@@ -22,12 +22,12 @@ def may_curve_down(inclusion: Inclusion, scaling: Scaling, start: Point, point: 
     return scaling.signed | idle.any(lambda entry: entry == 0)
 
 
-def curves_down(inclusion: Inclusion, scaling: Scaling, point: Point) -> Array:
+def curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array:
     """Whether power iteration finds a player whose cost is concave along its own local set."""
     own = inclusion.own
     assert own is not None
     x = inclusion.nudged(point).primal
-    steps = inclusion.tie(Point(1 / scaling.curvature, point.dual.full(1))).primal
+    steps = inclusion.tie(Point(1 / curvature, point.dual.full(1))).primal
     _, hessian = jax.linearize(lambda y: own.gradient(y, x), x)
     _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior)
 

@@ -24,6 +24,14 @@ class OwnCosts(Pytree):
     largest: int = static()  # the most continuous variables of any player
 
 
+class Totals(Pytree):
+    """F, as a function of the decisions and of the total through which the players meet."""
+
+    total: Closure
+    gradient: Closure
+    only_capacity: bool = static()  # whether c is that total, or is empty
+
+
 class Inclusion(Pytree):
     """For ω = (x, λ), B(ω) = (F(x) + ∇c(x)ᵀλ, −c(x)). N holds the sets and the bounds on c."""
 
@@ -40,6 +48,7 @@ class Inclusion(Pytree):
     laplacian: Closure | None = None  # on a network, the term Lλ that pulls multipliers together
     laplacian_weight: Any = 1.0
     objective: Closure | None = None  # the gradient of what a selection minimises
+    aggregate: Totals | None = None
 
     @classmethod
     def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
@@ -49,8 +58,18 @@ class Inclusion(Pytree):
             return Vector(tuple(jnp.asarray(part, dtype) for part in parts))
 
         x = Vector(tuple(jax.ShapeDtypeStruct(block.shape, dtype) for block in blocks))  # type: ignore[misc]
-        gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
         constraints = Closure(lambda x: vector(term.function(x.parts) for term in terms), x)
+        affine_constraints, aggregate = is_affine(constraints), None
+        # A curved constraint that is no sum over the players ties their decisions together.
+        additive = all(term.shares or term.kind == "private" for term in terms)
+        if (given := formulation.aggregate) and (additive or affine_constraints):
+            total = Closure(lambda x: given.total(x.parts).astype(dtype), x)
+            like = jax.eval_shape(Closure.__call__, total, x)
+            partial = Closure(lambda x, total: vector(given.gradient(x.parts, total)), x, like)
+            aggregate = Totals(total, partial, given.only_capacity)
+            gradient = Closure(lambda x: partial(x, total(x)), x)
+        else:
+            gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
         own, costs = None, formulation.costs_alone
         if costs is not None and formulation.largest:
             slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())
@@ -66,12 +85,17 @@ class Inclusion(Pytree):
             Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x)),
             (*(block.kind for block in blocks), *(term.kind for term in terms)),
             is_affine(gradient),
-            is_affine(constraints),
+            affine_constraints,
+            aggregate=aggregate,
         )
 
     @property
     def affine(self) -> bool:
         return self.affine_gradient and self.affine_constraints
+
+    @property
+    def has_private_terms(self) -> bool:
+        return "private" in self.kinds
 
     def zero(self) -> Point:
         return self.shapes.map(lambda part: jnp.zeros(part.shape, part.dtype))

@@ -189,6 +189,7 @@ def _distributed(game: Formulation, whole: Inclusion, network: Network, form: st
     costs = game.costs_alone
     return dataclasses.replace(
         game,
+        aggregate=None,
         blocks=[*game.blocks, *blocks],
         gradient=gradient,
         terms=terms,

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._analysis.selection import Selection
 from .._game.actions import Listed, Switches
-from .._solve.history import History
 from .._solve.solution import Solution
-from .._solve.status import Status
+from .._solvers.history import History
+from .._solvers.status import Status
 from .text import (
     MOST_BINARY,
     as_lists,

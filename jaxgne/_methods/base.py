@@ -50,7 +50,6 @@ class Method(Pytree):
     _auto_share: ClassVar[float] = 0.7  # of the limit, at which the fastest modes hardly decay
     _consensus: ClassVar[str] = "damped"  # the form of the inclusion on a network
     _cocoercive: ClassVar[bool] = False  # whether the steps rest on F being so
-    _rescues: ClassVar[bool] = False  # whether Newton's method takes over when progress is slow
     _selects: ClassVar[bool] = False  # whether it follows an objective
 
     def __post_init__(self) -> None:
@@ -111,10 +110,6 @@ class Method(Pytree):
         """The tuning by which to judge the last move."""
         return tuning
 
-    def _must_redo(self, before: Tuning, after: Tuning) -> Array:
-        """Whether what was just learnt shows that the last steps were unsafe for this method."""
-        return jnp.asarray(False)
-
     def _hints(self, memory: Any) -> Vector | None:
         """The hints from the last projection, if the method keeps them."""
         return None
@@ -124,7 +119,7 @@ class Method(Pytree):
         return None
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
-        """Evaluations and rounds, for these iterations and the inner or Newton work within them."""
+        """Evaluations and rounds, for these iterations and the inner work within them."""
         return iterations * self.evaluations + extra, iterations * self.rounds
 
     def _move(self, inclusion: Inclusion, before: Point, after: Point) -> Array:

@@ -1,11 +1,9 @@
 """Solving many games of one shape.
 
-Auto has up to three programs, each compiled on first use: its head start alone, where the game has
-one; that and its iteration; and those with its Newton method, which doubles the compile time. Games
-that one program leaves unfinished are solved again by the next.
+A method with several solvers has a program for the first alone, one for the first two, and so on,
+each compiled on first use. Games that one program leaves unfinished are solved again by the next.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
@@ -19,29 +17,28 @@ from jax import Array
 from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.dtypes import common_dtype, with_dtype
-from .._base.vectors import Point
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._inclusion.inclusion import Inclusion
+from .._inclusion.topology import Coordinator
 from .._methods.base import Method
-from .._methods.clearing import Clearing
+from .._solvers.auto import solvers_for
+from .._solvers.base import Solver
+from .._solvers.interior_point import InteriorPoint
+from .._solvers.status import UNFINISHED
 from .placement import Task, needs_one_program, on_cpu, run_chunks, run_traced
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
-from .solve import solve_one, trimmed
+from .solve import problem_of, solve_one, trimmed
 from .start import Start
-from .status import SLOW, UNCLEARED
 
-BLOCK_UNKNOWNS = 3000  # a block's dozen working arrays then fit a core's cache
-BRIEF_UNKNOWNS = 12_000  # the head start has fewer of them, if the local sets are boxes
-BLOCK_BYTES = 2**19  # of game data, likewise
+BLOCK_BYTES = 2**19  # of game data, so that a block fits a core's cache
 MOST_IN_BLOCK = 64
 WIDE_BYTES = 2**31  # of an accelerator's memory, for the data and the working arrays of a block
 
 
 def solve_batch(
     games: BaseGame | Sequence[BaseGame],
-    method: Method | None = None,
+    method: Method | InteriorPoint | None = None,
     *,
     tol: Any = None,
     max_iter: Any = DEFAULT_MAX_ITER,
@@ -80,23 +77,22 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     if np.ndim(game._batch_marker) == 0:
         return compiled(task)(game, start, options)
     batch = _with_starts(game, start)
-    block = 1 if on_cpu() else _block_size(game, options)
+    block = 1 if on_cpu() else _block_sizes(game, options)[0]
     if needs_one_program(batch):
         return run_traced(task, batch, options, block)
     return jax.device_put(run_chunks(task, jax.tree.map(np.asarray, batch), options, block))
 
 
 def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    batch, block = _with_starts(game, start), _block_size(game, options)
+    batch, blocks = _with_starts(game, start), _block_sizes(game, options)
     if needs_one_program(batch):
-        return trimmed(run_traced(solve_one, batch, options, block))
+        return trimmed(run_traced(solve_one, batch, options, blocks[0]))
     batch = jax.tree.map(np.asarray, batch)
-    lean = options._replace(lean=options.method._rescues and not options.network and block > 1)
-    brief = lean._replace(brief=True)
-    solutions = run_chunks(solve_one, batch, brief, _block_size(game, brief))
-    for status, fuller, size in ((UNCLEARED, lean, block), (SLOW, options, 1)):
-        if len(rows := np.flatnonzero(solutions.status == status)):
-            again = run_chunks(solve_one, jax.tree.map(itemgetter(rows), batch), fuller, size)
+    solutions = run_chunks(solve_one, batch, options._replace(depth=1), blocks[0])
+    for depth, block in enumerate(blocks[1:], start=2):
+        if len(rows := np.flatnonzero(solutions.status == UNFINISHED)):
+            left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
+            again = run_chunks(solve_one, left, deeper, block if depth < len(blocks) else 1)
             for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
                 old[rows] = new
     return trimmed(jax.device_put(solutions))
@@ -143,24 +139,26 @@ def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start 
     return games, jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _outline(game: BaseGame, dtype: np.dtype) -> tuple[Point, Array | None]:
-    """The unknowns, and a flag that is there only if the head start may run on boxes."""
-    inclusion = Inclusion.of(game._formulate(dtype), dtype)
-    clearing = Clearing.of(game._markets(dtype), inclusion)
-    return inclusion.zero(), clearing.suits if clearing and not clearing.coupled else None
+@jax.jit
+def _outline(game: BaseGame, options: Options) -> list[Array]:
+    """Arrays whose lengths are the number of unknowns, and each solver's block on a CPU."""
+    inclusion = problem_of(game, options).inclusion
+    if options.network is None:
+        blocks = [s._block(inclusion) for s in solvers_for(options.method, Coordinator(inclusion))]
+    else:
+        blocks = [Solver()._block(inclusion)]
+    return [jnp.zeros(length) for length in (inclusion.shapes.size, *blocks)]
 
 
-def _block_size(games: BaseGame, options: Options) -> int:
-    """The most games that fit a core's cache together, or keep a GPU busy, as a power of two."""
+def _block_sizes(games: BaseGame, options: Options) -> list[int]:
+    """For each solver, the games that fit a core's cache or keep a GPU busy, as a power of two."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
     data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    point, may_suit = _outline.eval_shape(one, options.dtype)
-    unknowns, brief = point.size, options.brief and options.clears and may_suit is not None
+    unknowns, *blocks = (array.size for array in _outline.eval_shape(one, options))
     if on_cpu():
-        room = BRIEF_UNKNOWNS if brief else BLOCK_UNKNOWNS
-        fits = min(room // unknowns, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK)
+        fits = [min(block, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK) for block in blocks]
     else:
         share = max(-(-_count_games(games) // jax.local_device_count()), 1)
-        fits = min(WIDE_BYTES // (data + 400 * unknowns + 48 * options.history_rows), 2 * share - 1)
-    return 1 << max(fits, 1).bit_length() - 1
+        room = WIDE_BYTES // (data + 400 * unknowns + 48 * options.history_rows)
+        fits = [min(room, 2 * share - 1)] * len(blocks)
+    return [1 << max(count, 1).bit_length() - 1 for count in fits]

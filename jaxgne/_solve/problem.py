@@ -13,7 +13,8 @@ from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method
-from .history import History
+from .._solvers.history import History
+from .._solvers.interior_point import InteriorPoint
 from .solution import Solution
 from .start import Start, starting_point
 
@@ -25,7 +26,11 @@ class Problem:
         self.formulation = solved._formulate(dtype)
         self.inclusion = Inclusion.of(self.formulation, dtype)
 
-    def topology(self, method: Method, network: Network | None) -> Coordinator:
+    def topology(self, method: Method | InteriorPoint, network: Network | None) -> Coordinator:
+        if isinstance(method, InteriorPoint):
+            if network is not None:
+                raise ValueError("InteriorPoint needs a coordinator. On a network, use Auto().")
+            return Coordinator(self.inclusion)
         if method._selects and self.inclusion.objective is None:
             raise ValueError(f"{type(method).__name__} needs an objective: pass it to select.")
         method._check(self.inclusion)

@@ -11,8 +11,9 @@ from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import Pytree, static
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._methods.auto import Auto
 from .._methods.base import Method, as_setting
+from .._solvers.auto import Auto
+from .._solvers.interior_point import InteriorPoint
 from .start import Start, as_start
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
@@ -23,7 +24,7 @@ MOST_ITERATIONS = 2**31 - 2
 class Options(Pytree):
     """What all games of a batch have in common."""
 
-    method: Method
+    method: Method | InteriorPoint
     tol: Any
     max_iter: Any
     dtype: np.dtype = static()
@@ -34,13 +35,7 @@ class Options(Pytree):
     network: Network | None = None
     objective: Callable[..., Any] | None = static(default=None)  # of a selection
     accuracy: Any = None
-    lean: bool = static(default=False)  # leave out the Newton method, and defer games that need it
-    brief: bool = static(default=False)  # stop after a head start, and defer games that need more
-
-    @property
-    def clears(self) -> bool:
-        """Whether a game that suits Newton's method on its totals starts with it."""
-        return isinstance(self.method, Auto) and self.network is None
+    depth: int | None = static(default=None)  # how many of the method's solvers are compiled
 
 
 def as_request(
@@ -60,7 +55,7 @@ def as_request(
         hint = " For a list of games, use solve_batch." if isinstance(game, list | tuple) else hint
         raise TypeError(f"Expected a game, not {type(game).__name__}.{hint}")
     method = Auto() if method is None else method
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | InteriorPoint):
         raise TypeError(f"method must be an instance such as gne.methods.FoRB(), not {method!r}.")
     if not (isinstance(history, bool) or callable(history)):
         raise TypeError(f"history must be True, False or a function of x, not {history!r}.")

@@ -11,8 +11,8 @@ from jax import Array
 
 from .._base.checks import as_count, is_traced
 from .._base.pytree import Pytree, brief
-from .history import History
-from .status import Status
+from .._solvers.history import History
+from .._solvers.status import Status
 
 
 class Solution(Pytree):

@@ -1,5 +1,6 @@
 """Solving one game."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,33 +10,31 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import is_traced
-from .._base.compiling import compiled
+from .._base.compiling import compiled, in_transformation
 from .._base.control import exact_products
 from .._base.vectors import Point
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._inclusion.scaling import Scaling
 from .._inclusion.topology import Coordinator, Peers
-from .._methods.auto import Auto
 from .._methods.base import Method
-from .._methods.clearing import Clearing
-from .head_start import HeadStart
-from .history import Recorder
+from .._solvers.auto import Auto, run_in_turn, solvers_for
+from .._solvers.base import Limits, Outcome, Task
+from .._solvers.history import Recorder
+from .._solvers.interior_point import InteriorPoint
+from .._solvers.status import UNFINISHED, Status
 from .implicit import Verdict, differentiable
-from .loop import Loop
 from .problem import Problem
-from .progress import Limits, Progress
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .start import Start
-from .status import Status
 
+T = TypeVar("T")
 S = TypeVar("S", bound=Solution)
 
 
 def solve(
     game: BaseGame,
-    method: Method | None = None,
+    method: Method | InteriorPoint | None = None,
     *,
     tol: Any = None,
     max_iter: Any = DEFAULT_MAX_ITER,
@@ -64,12 +63,23 @@ def solve(
         min_move: Also stop once a step changes no entry by more than this, as some papers do. The
             status is then ``MAX_ITER``, unless the residual is within ``tol`` too.
     """
-    solution = compiled(solve_one)(
-        *as_request(
-            game, method, tol, max_iter, init, history, failed_derivative, min_move, network
-        )
+    request = as_request(
+        game, method, tol, max_iter, init, history, failed_derivative, min_move, network
     )
-    return trimmed(solution)
+    return trimmed(run_lazily(solve_one, *request))
+
+
+def run_lazily(
+    function: Callable[..., T], game: BaseGame, start: Start | None, options: Options
+) -> T:
+    """Run a function whose result has a status, and compile only the solvers that it needs."""
+    if in_transformation():
+        return compiled(function)(game, start, options)
+    for depth in itertools.count(1):
+        result = compiled(function)(game, start, options._replace(depth=depth))
+        if np.asarray(result.status) != UNFINISHED:
+            break
+    return result
 
 
 def trimmed(solution: S) -> S:
@@ -85,15 +95,13 @@ def trimmed(solution: S) -> S:
 
 
 class Run(NamedTuple):
-    """Where a method ended. Nothing in it carries a derivative."""
+    """Where a solve ended. Nothing in it carries a derivative."""
 
-    end: Progress
-    scaling: Scaling
+    end: Outcome
     topology: Coordinator
     point: Point  # of the game's own inclusion
     spread: Point | None  # of a network's
     counts: tuple[Array, Array, Array]
-    clearing: Clearing | None
 
 
 def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
@@ -101,25 +109,25 @@ def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
     watch = options.watch and problem.of_profile(options.watch)
     recorder = Recorder(options.history_rows, watch, topology, method)
     limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
-    origin = problem.start_on(topology, start)
-    markets = problem.game._markets(options.dtype) if options.clears else None
-    clearing = Clearing.of(markets, problem.inclusion)
-    head_start = HeadStart(clearing, start is not None, options.brief) if clearing else None
-    loop = Loop(topology, method, origin, limits, recorder, head_start, options.lean)
-    loop = lax.stop_gradient(loop)
-    end, scaling = loop.run()
-    spread = end.state.point if isinstance(topology, Peers) else None
+    task = Task.of(problem.start_on(topology, start), start is not None, limits, recorder)
+    method, task = lax.stop_gradient((method, task))
+    end = run_in_turn(solvers_for(method, task.topology), task, options.depth)
+    spread = end.point if isinstance(topology, Peers) else None
     counts = (end.iterations, *recorder.work(end.iterations, end.extra))
-    point, clearing = topology.gather(end.state.point), lax.stop_gradient(clearing)
-    return Run(end, scaling, loop.topology, point, spread, counts, clearing)
+    return Run(end, task.topology, topology.gather(end.point), spread, counts)
+
+
+def problem_of(game: BaseGame, options: Options) -> Problem:
+    """The papers' methods run on the game as it was stated, and the others on its reduction."""
+    return Problem(game, options.dtype, isinstance(options.method, Auto | InteriorPoint))
 
 
 def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
     """Solve a checked request, under a trace."""
     with exact_products():
-        problem = Problem(game, options.dtype, isinstance(options.method, Auto))
+        problem = problem_of(game, options)
         run = iterate(problem, start, options)
         status, error = run.end.status, run.end.residual
-        verdict = Verdict(run.scaling, error, options.tol, status == Status.SOLVED, run.clearing)
+        verdict = Verdict(error, options.tol, status == Status.SOLVED)
         point = differentiable(options.failed_derivative, problem.inclusion, run.point, verdict)
         return problem.solution(point, status, error, run.counts, run.end.history, run.spread)

@@ -14,12 +14,13 @@ from .._inclusion.residual import residual
 from .._inclusion.scaling import measure
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method
+from .._solvers.base import first_of
+from .._solvers.interior_point import InteriorPoint
+from .._solvers.status import Status
 from .problem import Problem
-from .progress import first_of
 from .request import Options, as_request
 from .solution import Solution
 from .start import Start
-from .status import Status
 
 
 def unroll(
@@ -31,6 +32,10 @@ def unroll(
     learnt. A reverse derivative stores every iterate. Automatic steps stay at their safe first
     values, and count as constants. ``tol`` only sets the status.
     """
+    if isinstance(method, InteriorPoint):
+        raise TypeError(
+            "unroll takes a splitting method. To differentiate InteriorPoint, use solve."
+        )
     n_steps = as_count("n_steps", n_steps, minimum=0)
     return _unroll(*as_request(game, method, tol, n_steps, init), n_steps)
 
@@ -39,6 +44,7 @@ def unroll(
 def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int) -> Solution:
     with exact_products():
         problem, method = Problem(game, options.dtype), options.method
+        assert isinstance(method, Method)
         inclusion, point = problem.inclusion, problem.start(start)
         frozen, origin = lax.stop_gradient((inclusion, point))
         scaling = measure(frozen, origin, origin)

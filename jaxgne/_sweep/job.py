@@ -15,7 +15,7 @@ from .._game.formulation import BaseGame
 from .._solve.batch import solve_batch
 from .._solve.problem import Problem
 from .._solve.request import as_request
-from .._solve.status import Status
+from .._solvers.status import Status
 
 Columns = dict[str, np.ndarray]
 

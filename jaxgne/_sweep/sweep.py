@@ -15,9 +15,9 @@ from tqdm import tqdm
 from .._base.checks import as_count
 from .._base.pytree import brief
 from .._game.network import Network
-from .._methods.auto import Auto
 from .._methods.base import Method
 from .._solve.request import DEFAULT_MAX_ITER
+from .._solvers.auto import Auto
 from .job import Job, check_column
 from .result import Sweep
 from .runners import Cluster, Local

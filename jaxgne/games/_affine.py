@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count, require
 from .._base.pytree import static
+from .._game.constraints import LinearEquality, LinearInequality
+from .._game.game import Game
+from .._sets.box import Box
 from ._model import Model, uniform_fields
 
 
@@ -81,13 +82,13 @@ class Affine(Model):
         c = -Q @ x.ravel() - (drawn["prices"] * binds) @ A
         return cls(Q, c, -1.0, 1.0, A, agents / 5, sizes=(own,) * agents)
 
-    def game(self) -> "gne.Game":
+    def game(self) -> "Game":
         """The game, whose ``sol.x`` is flat. Inequalities come first in ``sol.multipliers``."""
         self._check_single()
-        shared: list[Any] = [] if self.A is None else [gne.LinearInequality(self.A, self.b)]
-        shared += [] if self.E is None else [gne.LinearEquality(self.E, self.h)]
-        box = gne.Box(self.lower, self.upper)
-        return gne.Game.from_pseudogradient(_gradient, self.sizes, (self.Q, self.c), box, shared)
+        shared: list[Any] = [] if self.A is None else [LinearInequality(self.A, self.b)]
+        shared += [] if self.E is None else [LinearEquality(self.E, self.h)]
+        box = Box(self.lower, self.upper)
+        return Game.from_pseudogradient(_gradient, self.sizes, (self.Q, self.c), box, shared)
 
     def _costs(self, x: np.ndarray) -> np.ndarray:
         """Each player's x_i·(½Q_ii x_i + Σ_j≠i Q_ij x_j + c_i), for a report."""

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count, require
+from .._game.aggregative import AggregativeGame
+from .._game.constraints import Capacity
+from .._sets.box import Box
 from ._model import Model, uniform_fields
 
 
@@ -59,9 +60,9 @@ class Cournot(Model):
             fields["upper"] *= home | (jax.random.uniform(reach_key, shape) < density)
         return cls(**fields)
 
-    def game(self) -> "gne.AggregativeGame":
+    def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` has shape (N, M)."""
-        return market_game(self, gne.Box(0.0, self.upper))
+        return market_game(self, Box(0.0, self.upper))
 
 
 def market_ranges(n_firms: int, n_markets: int) -> dict[str, tuple[float, float, tuple[int, ...]]]:
@@ -75,15 +76,15 @@ def market_ranges(n_firms: int, n_markets: int) -> dict[str, tuple[float, float,
     }
 
 
-def market_game(model: Any, local: Any) -> "gne.AggregativeGame":
+def market_game(model: Any, local: Any) -> "AggregativeGame":
     model._check_single()
-    return gne.AggregativeGame(
+    return AggregativeGame(
         _firm_cost,
         model.linear_cost.shape,
         agents=(model.quadratic_cost, model.linear_cost),
         params=(model.intercept, model.slope),
         local=local,
-        shared=[gne.Capacity(model.capacity)],
+        shared=[Capacity(model.capacity)],
     )
 
 

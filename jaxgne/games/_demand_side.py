@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count
+from .._game.actions import Switches
+from .._game.aggregative import AggregativeGame
+from .._game.constraints import Capacity
+from .._game.mixed import MixedGame
+from .._sets.box import Box
 from ._household import H0
 from ._model import Model, uniform_fields
 
@@ -72,21 +75,21 @@ class DemandSide(Model):
             grid_max=jnp.asarray(n_households * max(2400.0, 1700.0 + 90 * n_devices)),
         )
 
-    def game(self) -> "gne.MixedGame":
+    def game(self) -> "MixedGame":
         """The game. ``sol.x`` and ``sol.expected_actions`` are (N, D·T), device after device."""
         self._check_single()
         (households, hours), devices = self.base_load.shape, self.energy.shape[1]
         base = self.base_load.sum(axis=0)
-        power = gne.AggregativeGame(
+        power = AggregativeGame(
             _bill,
             (households, devices * hours),
             agents=(self.energy, self.min_power, self.max_power),
             params=(self.price_slope, base),
-            local=gne.Box(0.0, jnp.repeat(self.max_power, hours, axis=1)),
-            shared=[gne.Capacity(self.grid_max - base, lower=self.grid_min - base)],
+            local=Box(0.0, jnp.repeat(self.max_power, hours, axis=1)),
+            shared=[Capacity(self.grid_max - base, lower=self.grid_min - base)],
             contribution=_household_load,
         )
-        return gne.MixedGame(gne.Switches(power.shape), power, local=_device_limits)
+        return MixedGame(Switches(power.shape), power, local=_device_limits)
 
 
 def _household_load(power: Array, devices: Any) -> Array:

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count
 from .._base.pytree import static
+from .._game.aggregative import AggregativeGame
+from .._game.constraints import Capacity
+from .._sets.budget import Budget
 from ._model import Model, uniform_fields
 
 HOURS = 24
@@ -85,18 +86,18 @@ class EVCharging(Model):
             fields |= {"price_scale": 0.15, "capacity": 12.0, "exponent": 1.5, "wardrop": True}
         return cls(**fields, base_demand=base, limit=jnp.full(HOURS, 0.55))
 
-    def game(self) -> "gne.AggregativeGame":
+    def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` is (N, T). Its constraint bounds the total, N·limit."""
         self._check_single()
         count = len(self.energy)
         demand, share = self.base_demand / self.capacity, 1 / (count * self.capacity)
-        return gne.AggregativeGame(
+        return AggregativeGame(
             _bill,
             self.upper.shape,
             agents=(self.quadratic_cost, self.linear_cost, self.total_cost),
             params=(demand, share, self.price_scale, self.exponent),
-            local=gne.Budget(0.0, self.upper, min_total=self.energy),
-            shared=[gne.Capacity(count * self.limit)],
+            local=Budget(0.0, self.upper, min_total=self.energy),
+            shared=[Capacity(count * self.limit)],
             wardrop=self.wardrop,
         )
 

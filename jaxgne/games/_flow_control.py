@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count, is_traced, require
 from .._base.pytree import static
 from .._game.actions import MOST_LISTED
+from .._game.aggregative import AggregativeGame
+from .._game.constraints import Capacity
+from .._game.mixed import MixedGame
+from .._sets.box import Box
 from ._model import Model, uniform_fields
 from ._rate_control import random_routes
 
@@ -82,21 +84,21 @@ class FlowControl(Model):
         max_flow = jax.random.randint(flow_key, (users,), 3, 9, jnp.int32)
         return cls(**fields, routes=routes, max_flow=max_flow, flow_bound=8)
 
-    def game(self) -> "gne.MixedGame":
+    def game(self) -> "MixedGame":
         """The game. ``sol.expected_actions`` is (N,), and ``sol.x`` is its copy, (N, 1)."""
         self._check_single()
         assert self.flow_bound is not None
         users, flows = len(self.max_flow), np.arange(self.flow_bound + 1)
-        congestion = gne.AggregativeGame(
+        congestion = AggregativeGame(
             _delay,
             (users, 1),
             agents=(self.routes.T, self.utility, self.gain),
             params=(self.delay, self.slack, self.capacity),
-            local=gne.Box(0.0, self.max_flow[:, None].astype(self.routes.dtype)),
-            shared=[gne.Capacity(self.capacity)],
+            local=Box(0.0, self.max_flow[:, None].astype(self.routes.dtype)),
+            shared=[Capacity(self.capacity)],
             contribution=_link_loads,
         )
-        return gne.MixedGame(
+        return MixedGame(
             np.tile(flows, (users, 1)),
             congestion,
             allowed=flows <= self.max_flow[:, None],

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-import jaxgne as gne
-
+from .._game.actions import Switches
+from .._game.mixed import MixedGame
+from .._sets.budget import Budget
 from ._cournot import market_game, market_ranges
 from ._model import Model, uniform_fields
 
@@ -55,11 +56,11 @@ class ParticipationCournot(Model):
         max_markets = jax.random.randint(count_key, (n_firms,), 1, n_markets + 1, jnp.int32)
         return cls(**fields, max_markets=max_markets)
 
-    def game(self) -> "gne.MixedGame":
+    def game(self) -> "MixedGame":
         """The game, whose ``sol.x`` and ``sol.expected_actions`` have shape (N, M)."""
-        sales = market_game(self, gne.Budget(0.0, max_total=self.production_limit))
-        return gne.MixedGame(
-            gne.Switches(sales.shape, at_most=self.max_markets),
+        sales = market_game(self, Budget(0.0, max_total=self.production_limit))
+        return MixedGame(
+            Switches(sales.shape, at_most=self.max_markets),
             sales,
             local=_bid_limits,
             agents=self.production_limit,

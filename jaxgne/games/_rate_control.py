@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count
+from .._game.constraints import LinearInequality
+from .._game.game import Game
+from .._sets.box import Box
 from ._model import Model, uniform_fields
 
 
@@ -56,15 +57,15 @@ class RateControl(Model):
         )
         return cls(**fields, routes=random_routes(home_key, route_key, links, users))
 
-    def game(self) -> "gne.Game":
+    def game(self) -> "Game":
         """The game, whose ``sol.x`` has shape (N,)."""
         self._check_single()
-        return gne.Game.from_pseudogradient(
+        return Game.from_pseudogradient(
             _marginal_costs,
             [1] * len(self.upper),
             params=self,
-            local=gne.Box(0.0, self.upper),
-            shared=[gne.LinearInequality(self.routes, self.capacity)],
+            local=Box(0.0, self.upper),
+            shared=[LinearInequality(self.routes, self.capacity)],
         )
 
     def _costs(self, x: Any) -> Array:

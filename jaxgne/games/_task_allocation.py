@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-import jaxgne as gne
-
 from .._base.checks import as_count
+from .._game.aggregative import AggregativeGame
+from .._game.constraints import Capacity
+from .._game.nonsmooth import MaxOf
+from .._sets.box import Box
 from ._model import Model, uniform_fields
 
 OUTPUTS = 4
@@ -80,19 +82,19 @@ class TaskAllocation(Model):
         fields["friction"] = fields["friction"] @ fields["friction"].mT + jnp.eye(OUTPUTS) / 2
         return cls(**fields)
 
-    def game(self) -> "gne.AggregativeGame":
+    def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` has shape (N, K)."""
         self._check_single()
         workers = {name: getattr(self, name) for name, axes in self._axes.items() if axes[0] == "N"}
-        return gne.AggregativeGame(
+        return AggregativeGame(
             _smooth_cost,
             self.upper.shape,
             agents=workers,
             params=(self.reward, self.reward_decay),
-            local=gne.Box(0.0, self.upper),
-            shared=[gne.Capacity(equal=self.demand)],
+            local=Box(0.0, self.upper),
+            shared=[Capacity(equal=self.demand)],
             contribution=_work,
-            nonsmooth=gne.MaxOf(_effort),
+            nonsmooth=MaxOf(_effort),
         )
 
 

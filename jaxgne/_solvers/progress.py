@@ -1,4 +1,4 @@
-"""The state of a solve, and the tests that end it."""
+"""The state of a splitting method's run, and the tests that end it."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
 from .._methods.base import State
+from .base import first_of
 from .status import RUNNING, Status
 
 
@@ -21,7 +22,7 @@ class Progress(Pytree):
     residual: Array  # at state.point
     tuning: Tuning
     iterations: Array
-    extra: Array  # the work of inner methods and of Newton steps
+    extra: Array  # the iterations of inner methods
     status: Array
     round_start: Array  # the iteration at which this round began
     round_residual: Array  # and the residual there
@@ -46,18 +47,6 @@ class Progress(Pytree):
         return hopeless | (self.iterations > 3 * affordable)
 
 
-class Limits(Pytree):
-    tol: Array
-    max_iter: Array
-    min_move: Array | None = None
-
-    def cases(self, residual: Array, iterations: Array) -> list[tuple[Array, Status]]:
-        return [
-            (residual <= self.tol, Status.SOLVED),
-            (iterations >= self.max_iter, Status.MAX_ITER),
-        ]
-
-
 def horizon_of(inclusion: Inclusion, scaling: Scaling, start: Point) -> Vector:
     """How large each variable must grow to count as diverged. A bounded one never does."""
     near = scaling.scale * scaling.size + abs(start.primal)
@@ -79,11 +68,3 @@ def certified(
     """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
     proven = proves_infeasible(inclusion, scaling, point.primal, move.dual)
     return first_of((proven, Status.INFEASIBLE), (True, status))
-
-
-def first_of(*cases: tuple[Any, Any]) -> Array:
-    """The status of the first case that holds, or ``RUNNING``."""
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
-    return status

@@ -22,9 +22,8 @@ class Status(enum.IntEnum):
 # Codes that never leave the package.
 RUNNING = -1
 PAUSED = -2  # for a review
-SLOW = -3  # and in need of Newton's method
-STALLED = -4  # by min_move
-UNCLEARED = -5  # by the head start, in a program that has nothing else
+STALLED = -3  # short of a solution, with iterations to spare
+UNFINISHED = -4  # in a program that lacks the next solver
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",

@@ -11,7 +11,6 @@ from .._base.pytree import Pytree, static
 from .._base.vectors import Point
 from .._inclusion.inclusion import each
 from .._inclusion.topology import Coordinator, Peers
-from .._methods.base import Method
 
 
 class History(Pytree):
@@ -32,7 +31,7 @@ class Recorder(Pytree):
     rows: int = static()  # 0 records nothing
     watch: Closure | None  # the user's function, of the primal Vector
     topology: Coordinator
-    method: Method
+    method: Any  # which counts the work
 
     def blank(self) -> History | None:
         if not self.rows:

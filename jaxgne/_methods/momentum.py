@@ -1,4 +1,4 @@
-"""The default method."""
+"""The splitting method that the default uses."""
 
 from typing import Any
 
@@ -10,30 +10,17 @@ from .._base.vectors import Point, Vector
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
-from .base import Method, Rule, Step
+from .base import Method, Step
 
 MOMENTUM = 0.3
 
 
-class Auto(Method):
-    """The default, for any monotone game.
-
-    It starts as preconditioned forward-backward splitting with momentum, which suits
-    games that are close to having a potential. Once the iterates show rotation it becomes
-    ``PreconditionedFoRB``. Where progress is slow, a proximal semismooth Newton method takes over,
-    unless the game is solved over a network.
-
-    With a coordinator, an affine aggregative game first gets Newton's method on its totals, if its
-    markets are tied together only by the local sets. That mostly solves it within ten steps.
+class Momentum(Method):
+    """Preconditioned forward-backward splitting with momentum, which suits games that are close to
+    having a potential. Once the iterates show rotation it becomes ``PreconditionedFoRB``.
     """
 
     _consensus = "incidence"
-    _rescues = True
-
-    def __init__(self, steps: str = "auto") -> None:
-        if not isinstance(steps, str) or steps != "auto":
-            raise ValueError("Auto chooses its own steps. To set them, name a method such as FoRB.")
-        self._set(steps=Rule(steps))
 
     def init(self, inclusion: Inclusion, point: Point) -> Any:
         hints = inclusion.first_hints(point.primal)
@@ -68,9 +55,6 @@ class Auto(Method):
 
     def _hints(self, memory: Any) -> Vector:
         return memory[3]
-
-    def _must_redo(self, before: Tuning, after: Tuning) -> Array:
-        return before.cocoercive & ~after.cocoercive
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
         return iterations + extra, iterations * (1 + networked)

@@ -21,11 +21,27 @@ from .._base.linear import solve_dense
 from .._base.pytree import Pytree
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, finite_or, positive_or
-from .._game.formulation import Markets
 from .._inclusion.inclusion import Inclusion
 from .._sets.base import LocalSet, clamp
 from .._sets.box import Box
 from .._sets.sums import BoundedSum
+
+
+def may_clear(inclusion: Inclusion) -> bool:
+    """Whether the game's operations and sizes allow the method. Its numbers may still not."""
+    totals, local = inclusion.aggregate, inclusion.sets[0]
+    if totals is None or not (totals.only_capacity and inclusion.affine):
+        return False
+    agents, size = inclusion.shapes.primal.parts[0].shape
+    small = isinstance(local, BoundedSum) and size <= min(300, 32 * agents**0.5)
+    matches = jax.eval_shape(Closure.__call__, totals.total, inclusion.shapes.primal).size == size
+    linear = is_affine(totals.gradient) and is_affine(totals.total)
+    return matches and linear and (isinstance(local, Box) or small)
+
+
+def is_coupled(local: LocalSet) -> bool:
+    """Whether the local sets tie the markets together."""
+    return not isinstance(local, Box)
 
 
 class Trial(Pytree):
@@ -39,49 +55,48 @@ class Trial(Pytree):
 
 
 class Clearing(Pytree):
-    """The agents answer with x = project(ideal − by_total·s − by_price·λ), in the metric 1/give."""
+    """The agents answer with x = project(ideal − by_total·s − by_price·λ), in the metric D."""
 
     local: LocalSet
-    contributions: Closure
+    total: Closure
     least: Array  # the bounds on the totals
     most: Array
     ideal: Array
     by_total: Array
     by_price: Array
-    give: Array  # 1/D
+    steps: Array  # 1/D
     share: Array  # the slope of each contribution
     suits: Array  # whether the game's numbers have the form above
 
     @classmethod
-    def of(cls, markets: Markets | None, inclusion: Inclusion) -> "Clearing | None":
-        """None if the game's operations or sizes already rule the method out."""
-        if markets is None or not inclusion.affine:
-            return None
-        local, zero = inclusion.sets[0], inclusion.zero().primal.parts[0]
-        agents, size = zero.shape
-        coupled = isinstance(local, BoundedSum) and size <= min(300, 32 * agents**0.5)
-        gradient = Closure(markets.gradient, zero, zero[0])
-        contributions = Closure(markets.contributions, zero)
-        if not (isinstance(local, Box) or coupled) or not is_affine(gradient):
-            return None
-        if not is_affine(contributions):
-            return None
+    def of(cls, inclusion: Inclusion) -> "Clearing":
+        local, zero, totals = (
+            inclusion.sets[0],
+            inclusion.zero().primal.parts[0],
+            inclusion.aggregate,
+        )
+        assert totals is not None
+
+        def gradient(x: Array, total: Array) -> Array:
+            return totals.gradient(Vector((x,)), total).parts[0]
+
+        def total(x: Array) -> Array:
+            return totals.total(Vector((x,)))
+
+        def shares(weights: Array) -> Array:
+            return jax.vjp(total, zero)[1](weights)[0]
+
         (own, cross, share), diagonal = zip(
             _diagonal(lambda x: gradient(x, zero[0]), zero),
             _diagonal(lambda total: gradient(zero, total), zero[0]),
-            _diagonal(contributions, zero),
+            _diagonal(shares, zero[0]),
             strict=True,
         )
         suits = jnp.all(diagonal[0] & diagonal[1] & diagonal[2] & (own > 0) & (cross * share >= 0))
-        give = 1 / own
-        least, most = (jnp.full_like(zero[0], end) for end in markets.bounds)
-        slopes = (-gradient(zero, zero[0]) * give, cross * give, share * give)
-        return cls(local, contributions, least, most, *slopes, give, share, suits)
-
-    @property
-    def coupled(self) -> bool:
-        """Whether the local sets tie the markets together."""
-        return not isinstance(self.local, Box)
+        bounds = [(dual.lower, dual.upper) for dual in inclusion.duals] or [(-np.inf, np.inf)]  # type: ignore[attr-defined]
+        least, most = (jnp.full_like(zero[0], end) for end in bounds[0])
+        slopes = (-gradient(zero, zero[0]) / own, cross / own, share / own)
+        return cls(local, Closure(total, zero), least, most, *slopes, 1 / own, share, suits)
 
     @property
     def _steepest(self) -> Array:
@@ -99,8 +114,8 @@ class Clearing(Pytree):
 
     def _answer(self, level: Array, hint: Any) -> tuple[Array, Any]:
         total, price = self._split(level)
-        wish = self.ideal - self.by_total * total - self.by_price * price
-        return self.local._resolve_from(wish, self.give, hint)
+        unbounded = self.ideal - self.by_total * total - self.by_price * price
+        return self.local._resolve_from(unbounded, self.steps, hint)
 
     def point(self, trial: Trial, like: Point) -> Point:
         x, price = self._answer(trial.level, trial.hint)[0], self._split(trial.level)[1]
@@ -110,16 +125,16 @@ class Clearing(Pytree):
         """Without a warm start, set out from the equilibrium that ignores the local sets."""
         (x,), zero = start.primal.parts, jnp.zeros_like(self.least)
         if warm:
-            level = self.contributions(x).sum(axis=0) + sum(start.dual.parts) / self._rate
+            level = self.total(x) + sum(start.dual.parts) / self._rate
         else:
-            level = self.contributions(self.ideal).sum(axis=0) / self._steepest
+            level = self.total(self.ideal) / self._steepest
         hint, radius = self.local._first_hint(x), self._norm(zero) + jnp.inf
         return Trial(level, hint, jnp.asarray(False), zero, radius)
 
     def step(self, last: Trial, count: Array, tol: Array) -> Trial:
         level = last.level + last.move
         (x, hint), total = self._answer(level, last.hint), self._split(level)[0]
-        excess = self.contributions(x).sum(axis=0) - total
+        excess = self.total(x) - total
 
         lower, upper = self.local._bounds()
         free, inside = (lower < x) & (x < upper), (self.least < level) & (level < self.most)
@@ -131,10 +146,10 @@ class Clearing(Pytree):
 
         slope = positive_or(slope, positive_or(abs(excess) / reach, 1))
         move = excess / slope
-        if self.coupled:
+        if is_coupled(self.local):
             # An agent whose sum is held shifts to other markets what it gives up in one. Counting
             # nearly all of that keeps the matrix regular when every sum is held.
-            held = jnp.where(free & (hint != 0), self.give, 0)
+            held = jnp.where(free & (hint != 0), self.steps, 0)
             shifts = self.share * held * finite_or(1 / held.sum(axis=1, keepdims=True))
             nearly = 1 - jnp.maximum(0.1 ** (count + 1), jnp.finfo(x.dtype).eps ** 0.5)
             matrix = jnp.diag(slope) - nearly.astype(x.dtype) * (shifts.T @ yields)
@@ -146,26 +161,9 @@ class Clearing(Pytree):
         move *= jnp.minimum(finite_or(radius / self._norm(move), 1), 1)
         return Trial(level, hint, cleared, move, radius)
 
-    def undo(self, free: Point, steps: Point, change: Point) -> Point:
-        """For boxes, the move that changes ω − J(ω − ΓBω) by ``change``. ``free`` is J's slope."""
-        (own,), (step,), (inside,) = (point.primal.parts for point in (change, steps, free))
-        asked, rate, binds = (sum(point.dual.parts, 0.0) for point in (change, steps, free))
-        direct = own * jnp.where(inside > 0, self.give / step, 1)
-        by_total, by_price = inside * self.by_total, inside * self.by_price
-        supply, steepness, softness = (
-            jnp.sum(self.share * part, axis=0) for part in (direct, by_total, by_price)
-        )
-        # Where the capacity binds, the multiplier's row fixes the total, and else the price.
-        forced = -asked / jnp.where(binds > 0, rate, 1)
-        price = (supply - (1 + steepness) * forced) * finite_or(1 / softness)
-        price = jnp.where(binds > 0, price, asked)
-        total = (supply - softness * price) / (1 + steepness)
-        x = direct - by_total * total - by_price * price
-        return Point(Vector((x,)), change.dual.map(lambda _: price))
-
     def _dot(self, a: Array, b: Array) -> Array:
         """An inner product over the markets that are tied together."""
-        return jnp.sum(a * b * self._rate) if self.coupled else a * b
+        return jnp.sum(a * b * self._rate) if is_coupled(self.local) else a * b
 
     def _norm(self, a: Array) -> Array:
         return jnp.sqrt(self._dot(a, a))

@@ -1,0 +1,41 @@
+"""The Newton system as one matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.linear import Operator, as_matrix, factorise
+from .._base.vectors import finite_or
+from .complementarity import Complementarity
+from .system import Jacobian
+
+
+class Dense(Jacobian):
+    matrix: Array
+
+    @classmethod
+    def at(cls, problem: Complementarity, omega: Array) -> tuple[Array, "Dense"]:
+        forces, linear = jax.linearize(problem.forward, omega)
+        if problem.has_prox:
+            return forces, cls(finite_or(as_matrix(linear, omega)))
+        # The multipliers' columns mirror the constraints' rows.
+        count, rest = problem.own.size, problem.size - problem.own.size
+        left = finite_or(as_matrix(lambda x: linear(jnp.pad(x, (0, rest))), omega[:count]))
+        return forces, cls(jnp.hstack([left, jnp.pad(-left[count:].T, ((0, rest), (0, 0)))]))
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.matrix @ vector
+
+    def magnitude(self, vector: Array) -> Array:
+        return jnp.abs(self.matrix) @ vector
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def factorise(self, scale: Array, diagonal: Array) -> Operator:
+        solve = factorise(scale[:, None] * self.matrix * scale + jnp.diag(diagonal))
+        return lambda target: scale * solve(scale * target)
+
+    def is_monotone(self, count: int, margin: Array) -> Array:
+        block = self.matrix[:count, :count] + jnp.diag(margin[:count])
+        return jnp.isfinite(lax.linalg.cholesky(block)[-1, -1])

@@ -1,0 +1,80 @@
+"""The linear system that a solution's tangent solves."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import when
+from .active_set import ActiveSet
+from .complementarity import Complementarity
+from .forms import choose_form
+from .judge import Sizes
+from .model import Model
+from .system import System
+from .units import Units
+
+MOST_PASSES = 30
+MOST_PROJECTIONS = 3
+
+
+class Sensitivity:
+    """Solves with the Jacobian of the active set's equations, which may be singular.
+
+    Of many solutions it gives the shortest, so whatever is unique gets its true derivative.
+    """
+
+    def __init__(self, problem: Complementarity, omega: Array, residual: Array, tol: Array) -> None:
+        form = choose_form(problem)
+        model = Model.at(problem, lambda omega: form.at(problem, omega), omega)
+        self.problem, self.jacobian, self.units = problem, model.jacobian, Units.of(problem, model)
+        self.accuracy = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**0.4)
+
+        # Whatever is active within the solve's error counts so. Else rounding would choose the side
+        # of a kink.
+        sizes = Sizes.of(problem, model, self.units.length, self.units.length, tol)
+        (position, pressure), (length, force) = (
+            problem.pair(omega, model.forces),
+            sizes.pair(problem),
+        )
+        outward = jnp.where(problem.upper - position < position - problem.lower, 1, -1)
+        tilt = outward * jnp.minimum(20 * residual + 200 * problem.eps, 1e-3)
+        self.active = ActiveSet.predict(problem, position + length * (pressure / force + tilt))
+
+    def solve(self, target: Array) -> Array:
+        system = self._system(transposed=False)
+        return self._refined(system, target, jnp.where(system.given, target, 0))
+
+    def solve_transposed(self, target: Array) -> Array:
+        system = self._system(transposed=True)
+        solution = self._refined(system, target, jnp.zeros_like(target))
+        return jnp.where(system.given, target - system.product(solution), solution)
+
+    def _system(self, transposed: bool) -> System:
+        diagonal = jnp.where(self.active.given(self.problem), jnp.inf, 0 * self.units.length)
+        return System(self.jacobian, diagonal, self.units.stiffness, transposed)
+
+    def _refined(self, system: System, target: Array, start: Array) -> Array:
+        """The solution, or NaN if there is none.
+
+        Copies of a constraint that move apart leave part of the target in the null space of the
+        multipliers. That part is dropped, which shares the effect between the copies.
+        """
+        eps, size = self.problem.eps, system.size
+        whole = size(system.defect(target, start, system.product(start)))
+
+        def attempt(carry: tuple) -> tuple:
+            target, *_, count = carry
+            solution, image = system.refine(target, start, 10 * eps, MOST_PASSES)
+            defect = system.defect(target, solution, image)
+            rounding = jnp.minimum(10 * eps * system.extent(solution), eps**0.4 * whole)
+            solved = size(defect) <= self.accuracy * whole + rounding
+
+            def project(target: Array) -> tuple[Array, Array]:
+                drift = jnp.where(self.problem.is_decision, 0, system.correction(defect))
+                is_null = size(system.product(drift)) < eps**0.6 * system.extent(drift)
+                return target - system.regularisation * self.units.stiffness * drift, is_null
+
+            again = ~solved & (count < MOST_PROJECTIONS) & jnp.isfinite(whole)
+            target, again = when(again, lambda carry: project(carry[0]), (target, again))
+            return target, jnp.where(solved, solution, jnp.nan), again, count + 1
+
+        return lax.while_loop(lambda c: c[2], attempt, (target, start, jnp.asarray(True), 0))[1]

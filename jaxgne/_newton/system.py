@@ -1,0 +1,96 @@
+"""The Newton system (K + D)·d = b, where K is the Jacobian of B and D is a diagonal."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.linear import Operator
+from .._base.pytree import Pytree
+
+
+class Jacobian(Pytree):
+    """K at one point. Each form of the Newton system is a subclass."""
+
+    # The regularisation that a factorisation needs, as a power of the rounding unit.
+    stability: ClassVar[float] = 0.7
+
+    def __matmul__(self, vector: Array) -> Array:
+        raise NotImplementedError
+
+    def magnitude(self, vector: Array) -> Array:
+        """|K|·vector, or a bound on it."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        raise NotImplementedError
+
+    def factorise(self, scale: Array, diagonal: Array) -> Operator:
+        """The map T(TKT + diag(diagonal))⁻¹T, for T = diag(scale)."""
+        raise NotImplementedError
+
+    def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
+        return transpose(self.factorise(scale, diagonal), scale)
+
+    def is_monotone(self, count: int, margin: Array) -> Array:
+        """Whether it is cheap to prove that the decisions' block is monotone within a margin."""
+        return jnp.asarray(False)
+
+
+class System:
+    """A factorised system. Where D is infinite, d is given and its equation is dropped.
+
+    The factors are those of K + D + ε·``stiffness``, which is regular if K is monotone. Each call
+    of ``correction`` is a proximal step, so repeated calls remove the regularisation, and of many
+    solutions approach the nearest.
+    """
+
+    def __init__(
+        self, jacobian: Jacobian, diagonal: Array, stiffness: Array, transposed: bool = False
+    ) -> None:
+        self.given = jnp.isinf(diagonal)
+        self.diagonal = jnp.where(self.given, 0, diagonal)
+        self.scale = lax.rsqrt(stiffness + diagonal)
+        self.regularisation = float(jnp.finfo(diagonal.dtype).eps) ** jacobian.stability
+        share = (self.diagonal + self.regularisation * stiffness) * self.scale**2
+        factorise = jacobian.factorise_transposed if transposed else jacobian.factorise
+        self.correction = factorise(self.scale, jnp.where(self.given, 1, share))
+        self.product = (
+            transpose(jacobian.__matmul__, diagonal) if transposed else jacobian.__matmul__
+        )
+
+    def defect(self, target: Array, solution: Array, image: Array) -> Array:
+        """What a solution, whose ``product`` is ``image``, leaves of the target."""
+        return jnp.where(self.given, 0, target - image - self.diagonal * solution)
+
+    def size(self, defect: Array) -> Array:
+        """The largest entry of a target or a defect, in the system's scale."""
+        return jnp.max(jnp.where(jnp.isnan(defect), jnp.inf, jnp.abs(self.scale * defect)))
+
+    def extent(self, solution: Array) -> Array:
+        """The same for a solution."""
+        return jnp.max(jnp.where(self.given, 0, jnp.abs(solution / self.scale)))
+
+    def refine(self, target: Array, solution: Array, goal: Any, most: int) -> tuple[Array, Array]:
+        """Correct a solution until its defect is ``goal`` times the target, or stops falling.
+
+        Also returns its ``product``.
+        """
+        size = self.size
+
+        def correct(carry: tuple) -> tuple:
+            solution, _, defect, _, count = carry
+            solution += self.correction(defect)
+            left = self.defect(target, solution, image := self.product(solution))
+            going = (size(left) > enough) & (size(left) < size(defect) / 2) & (count + 1 < most)
+            return solution, image, left, going, count + 1
+
+        image = self.product(solution)
+        enough = goal * jnp.maximum(size(jnp.where(self.given, 0, target)), size(image))
+        first = (solution, image, self.defect(target, solution, image), jnp.asarray(True), 0)
+        return lax.while_loop(lambda carry: carry[3], correct, first)[:2]
+
+
+def transpose(linear: Operator, like: Array) -> Operator:
+    return lambda vector: jax.linear_transpose(linear, like)(vector)[0]

@@ -1,0 +1,66 @@
+"""A length for each unknown, such that moving any of them by it does the same work.
+
+Lengths change with the user's units as their unknowns do, so nothing that is built on them depends
+on those units.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.pytree import Pytree
+from .._base.vectors import finite_or, positive_or
+from .complementarity import Complementarity
+from .model import Model
+
+MOST_ROUNDS = 12
+
+
+class Units(Pytree):
+    """The lengths s solve s·(|K|s + |q| + |q|·s/width) = ``work``, roughly."""
+
+    length: Array
+    work: Array
+
+    @property
+    def stiffness(self) -> Array:
+        """The force that one length stands for, for each unit of the unknown."""
+        return self.work / self.length / self.length
+
+    @classmethod
+    def of(cls, problem: Complementarity, model: Model) -> "Units":
+        """Lengths that are just long enough to answer each force that no bound takes up."""
+        position, pressure = problem.pair(model.omega, model.forces)
+        violation = jnp.abs(position - jnp.clip(position, problem.lower, problem.upper))
+        room = jnp.where(pressure > 0, position < problem.upper, position > problem.lower)
+        unmet = finite_or(jnp.where(problem.is_constraint, violation, jnp.abs(pressure)))
+        data, width = jnp.maximum(model.data, unmet), problem.width
+        needed = jnp.where(problem.is_constraint, (violation > 0) | (pressure != 0), room)
+
+        def balance(carry: tuple) -> tuple:
+            length, _, _, rounds = carry
+            # An unknown with no data takes a length from its neighbours, or else an arbitrary one.
+            length = jnp.where((length == 0) & (rounds == 2), positive_or(width, 1), length)
+            answer = model.jacobian.magnitude(length) + data * length / width
+            odds = finite_or(data / answer)
+            gain = positive_or(jnp.max(odds * needed), positive_or(jnp.max(odds), 1))
+            length, answer = length * gain, answer * gain
+            work = positive_or(2 * jnp.max(length * data), positive_or(jnp.max(length * answer), 1))
+            wanted = work / (answer + data)
+            new = positive_or(jnp.where(length > 0, _mean(length, wanted), wanted), length)
+            settled = jnp.all((new < 2 * length) & (length < 2 * new))
+            return new, work, settled, rounds + 1
+
+        first = (finite_or(1 / data), jnp.ones((), data.dtype), jnp.asarray(False), 0)
+        return cls(*lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ROUNDS), balance, first)[:2])
+
+    def follow(self, problem: Complementarity, model: Model) -> "Units":
+        """One step of Sinkhorn's iteration, towards the work that the point's own entries do."""
+        work = positive_or(jnp.max(jnp.abs(model.omega) * model.data), self.work)
+        work = _mean(work, self.work)
+        length = self.length * jnp.sqrt(work / self.work)
+        force = model.jacobian.magnitude(length) + model.data * (1 + length / problem.width)
+        return Units(positive_or(_mean(length, work / force), length), work)
+
+
+def _mean(a: Array, b: Array) -> Array:
+    return jnp.sqrt(a) * jnp.sqrt(b)

@@ -1,0 +1,75 @@
+"""The default: which solvers a game gets, and in what order."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.control import when, when_alone
+from .._base.pytree import select
+from .._inclusion.topology import Coordinator, Peers
+from .._methods.base import Method, Rule
+from .._methods.momentum import Momentum
+from .._newton.complementarity import Complementarity
+from .._newton.forms import choose_form
+from .base import Outcome, Solver, Task, first_of
+from .clearing import may_clear
+from .interior_point import InteriorPoint
+from .splitting import Splitting
+from .status import UNFINISHED, Status
+from .totals import TotalsNewton
+
+STEP_WORK = 2e4  # for each unknown: a factorisation that costs more is worth avoiding
+
+
+class Auto(Momentum):
+    """The default, which chooses its solvers by the game's structure.
+
+    An affine aggregative game whose markets are tied together only by the local sets first gets
+    Newton's method on its totals. Splitting comes next where it is likely to be the faster, and
+    gives up if it is slow. ``InteriorPoint`` takes whatever remains.
+
+    Over a network, with a ``Prox``, and wherever single steps are asked for, it only splits.
+    """
+
+    def __init__(self, steps: str = "auto") -> None:
+        if not isinstance(steps, str) or steps != "auto":
+            raise ValueError("Auto chooses its own steps. To set them, name a method such as FoRB.")
+        self._set(steps=Rule(steps))
+
+
+def solvers_for(method: Method | Solver, topology: Coordinator) -> list[Solver]:
+    if isinstance(method, Solver):
+        return [method]
+    if not isinstance(method, Auto) or isinstance(topology, Peers):
+        return [Splitting(method)]
+    problem = Complementarity(inclusion := topology.whole)
+    if problem.has_prox:
+        return [Splitting(method)]
+    solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []
+    if choose_form(problem).work > STEP_WORK * problem.size and not inclusion.has_private_terms:
+        solvers.append(Splitting(method, gives_up=True))
+    return [*solvers, InteriorPoint()]
+
+
+def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> Outcome:
+    """Let each solver go on where the last gave up.
+
+    With a ``depth``, only so many are compiled, and a game that needs more ends ``UNFINISHED``.
+    """
+
+    def is_open(outcome: Outcome) -> Array:
+        final = jnp.asarray([Status.SOLVED, Status.INFEASIBLE, Status.NOT_CONVEX])
+        return jnp.all(outcome.status != final) & (outcome.iterations < task.limits.max_iter)
+
+    def resumed(outcome: Outcome) -> Task:
+        start = select(outcome.status == Status.MAX_ITER, outcome.point, task.start)
+        spent = {"iterations": outcome.iterations, "history": outcome.history}
+        return task._replace(start=start, warm=True, **spent)
+
+    outcome = solvers[0]._run(task)
+    for solver in solvers[1:depth]:
+        # Few games of a batch come as far as the last.
+        branch = when_alone if solver is solvers[-1] else when
+        outcome = branch(is_open(outcome), lambda o, s=solver: s._run(resumed(o)), outcome)  # type: ignore[misc]
+    if depth is None or depth >= len(solvers):
+        return outcome
+    return outcome._replace(status=first_of((is_open(outcome), UNFINISHED), (True, outcome.status)))
