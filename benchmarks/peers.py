@@ -7,7 +7,16 @@ from pathlib import Path
 
 from harness import MARK, table
 
-PARTS = ("cournot", "user_games", "participation", "rate_control", "fleet", "dense", "scale")
+PARTS = (
+    "cournot",
+    "user_games",
+    "participation",
+    "rate_control",
+    "fleet",
+    "dense",
+    "real_problems",
+    "scale",
+)
 
 
 def main():

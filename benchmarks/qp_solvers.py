@@ -31,30 +31,49 @@ def with_osqp(problems, size):
     return lambda tol: timed(lambda: run(tol))
 
 
-def with_piqp(problems, size):
-    def convert(P, q, A, lower, upper):
-        A = sparse.csr_matrix(A)
-        single = (np.diff(A.indptr) == 1) & (A.data[A.indptr[:-1]] == 1)
-        equal, columns = ~single & (lower == upper), A.indices[A.indptr[:-1][single]]
-        least, most, rest = np.full(len(q), -np.inf), np.full(len(q), np.inf), ~single & ~equal
-        least[columns], most[columns] = lower[single], upper[single]
-        data = {"P": sparse.csc_matrix(P), "c": q, "A": A[equal].tocsc(), "b": upper[equal]}
-        data |= {"G": A[rest].tocsc(), "h_l": lower[rest], "h_u": upper[rest]} if rest.any() else {}
-        return data | {"x_l": least, "x_u": most}
+def piqp_data(P, q, A, lower, upper):
+    """PIQP's arguments. It takes bounds apart from rows, and misreads unsorted indices."""
+    P, A = sparse.csc_matrix(P).sorted_indices(), sparse.csr_matrix(A)
+    single = (np.diff(A.indptr) == 1) & (A.data[A.indptr[:-1]] == 1)
+    equal, columns = ~single & (lower == upper), A.indices[A.indptr[:-1][single]]
+    least, most, rest = np.full(len(q), -np.inf), np.full(len(q), np.inf), ~single & ~equal
+    np.maximum.at(least, columns, lower[single])  # several rows may bound one variable
+    np.minimum.at(most, columns, upper[single])
+    data = {"P": P, "c": q, "A": A[equal].tocsc(), "b": upper[equal]}
+    data |= {"G": A[rest].tocsc(), "h_l": lower[rest], "h_u": upper[rest]} if rest.any() else {}
+    return data | {"x_l": least, "x_u": most}
 
-    converted = [convert(*problem) for problem in problems]
+
+def run_piqp(solver, tol):
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, tol)
+    solver.solve()
+    return solver.result.x.copy()
+
+
+def with_piqp(problems, size):
+    converted = [piqp_data(*problem) for problem in problems]
 
     def run(tol):
         solver, answers = piqp.SparseSolver(), []
-        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-            setattr(solver.settings, name, tol)
         for index, data in enumerate(converted):
             (solver.update if index else solver.setup)(**data)
-            solver.solve()
-            answers.append(solver.result.x[:size].copy())
+            answers.append(run_piqp(solver, tol)[:size])
         return np.array(answers)
 
     return lambda tol: timed(lambda: run(tol))
+
+
+def prepared_piqp(*problem):
+    """``solve(P, q, tol) -> x`` for new costs of the same pattern, with the ordering done ahead."""
+    solver = piqp.SparseSolver()
+    solver.setup(**piqp_data(*problem))
+
+    def solve(P, q, tol):
+        solver.update(P=P.sorted_indices(), c=q)
+        return run_piqp(solver, tol)
+
+    return solve
 
 
 def with_clarabel(problems, size):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 from scipy import sparse as sp
+from scipy.sparse import csgraph
 
 import jaxgne as gne
 import programs
@@ -122,8 +123,16 @@ def answer(network):
     return newton(network)(1e-12)
 
 
-def newton(network, max_steps=50):
-    """``flows(tol)``, by Newton's method on Beckmann's potential, with a Clarabel QP a step."""
+def _prepared_clarabel(*problem):
+    constraints = programs.clarabel_data(*problem)[2:]
+    return lambda P, q, tol: programs.run_clarabel((P, q, *constraints), tol)
+
+
+def newton(network, prepare=_prepared_clarabel, max_steps=50):
+    """``flows(tol)``, by Newton's method on Beckmann's potential, with a QP a step.
+
+    ``prepare(P, q, A, l, u)`` gives ``solve(P, q, tol) -> x``, for any costs of the same pattern.
+    """
     links, count = network.links, len(network.ends)
     unit, is_open = links.capacity.mean(), network.upper.ravel() > 0
     origins, size = len(network.supply), is_open.sum()
@@ -132,16 +141,20 @@ def newton(network, max_steps=50):
     A = sp.bmat([[conserved, None], [totals, -sp.eye(count)], [sp.eye(size), None]])
     fixed = np.r_[network.supply[:, 1:].ravel() / unit, np.zeros(count)]
     ends = np.r_[fixed, np.zeros(size)], np.r_[fixed, np.full(size, np.inf)]
-    constraints = programs.clarabel_data(sp.eye(size + count), None, A, *ends)[2:]
+    on_totals = np.arange(size, size + count)
+
+    def hessian(diagonal):
+        return sp.csc_matrix((diagonal, (on_totals, on_totals)))
+
+    solve = prepare(hessian(np.ones(count)), np.zeros(size + count), A, *ends)
 
     def prices(flows):
         return travel_times(flows, links) + links.toll
 
     def newton_point(flows, tol):
         slopes = 4 * links.free_time * links.congestion * flows**3 / links.capacity**4
-        P = sp.diags(np.r_[np.zeros(size), unit * slopes], format="csc")
         q = np.r_[np.zeros(size), prices(flows) - slopes * flows]
-        return unit * programs.run_clarabel((P, q, *constraints), tol)[size:]
+        return unit * solve(hessian(unit * slopes), q, tol)[size:]
 
     def step_length(flows, step):
         def slope(length):
@@ -159,6 +172,16 @@ def newton(network, max_steps=50):
         raise RuntimeError(f"Newton's method did not converge in {max_steps} steps.")
 
     return run
+
+
+def relative_gap(network, flows):
+    """The share of all costs that shortest paths would save. No two links may be parallel."""
+    prices, least = travel_times(flows, network.links) + network.links.toll, 0.0
+    for supply, is_open in zip(network.supply, network.upper > 0, strict=True):
+        graph = sp.csr_matrix((prices[is_open], network.ends[is_open].T), (len(supply),) * 2)
+        distances = csgraph.dijkstra(graph, indices=supply.argmax())
+        least -= supply[supply < 0] @ distances[supply < 0]
+    return 1 - least / (flows @ prices)
 
 
 def toll_gradient(network, tolled, change=1e-3):
