@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from .vectors import finite_or
@@ -14,7 +15,8 @@ from .vectors import finite_or
 Operator = Callable[[Array], Array]
 
 _TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
-MOST_DENSE = 1000  # unknowns; a larger system never becomes a matrix
+MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
+MOST_INVERTED = 40  # up to which an inverse is faster than substitution
 
 
 def as_matrix(operator: Operator, like: Array) -> Array:
@@ -84,39 +86,51 @@ def _krylov_cycle(
     return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis, k
 
 
-def solve_dense(matrix: Array, target: Array) -> Array:
+def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, run a batch of LAPACK calls in turn.
+
+    jaxlib would share the batch among its threads and block one of them to wait. Two such calls at
+    once can then block them all.
+    """
+    in_turn = sequential_vmap(function)
+    return lambda *arrays: (in_turn if jax.default_backend() == "cpu" else function)(*arrays)
+
+
+@_one_by_one
+def solve_dense(matrix: Array, targets: Array) -> Array:
     """Like ``jnp.linalg.solve``, without the slow loop that turns pivots into a permutation.
 
-    Elimination carries the target along as a last column. The result has no derivative.
+    Elimination carries the targets along as further columns. The result has no derivative.
     """
-    upper = lax.linalg.lu(jnp.column_stack([matrix, target]))[0]
-    return _TRIANGULAR(upper[:, :-1], upper[:, -1:])[:, 0]
+    upper, size = lax.linalg.lu(jnp.column_stack([matrix, targets]))[0], len(matrix)
+    return _TRIANGULAR(upper[:, :size], upper[:, size:]).reshape(targets.shape)
+
+
+def invert(matrix: Array) -> Array:
+    return solve_dense(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@_one_by_one
+def invert_root(matrix: Array) -> Array:
+    """L⁻¹, for a positive definite matrix LLᵀ, and else NaN."""
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return _TRIANGULAR(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@_one_by_one
+def is_definite(matrix: Array) -> Array:
+    """Whether the symmetric part is positive definite."""
+    return jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1])
 
 
 def factorise(matrix: Array) -> Operator:
     """The solve with a matrix, for several targets in turn."""
-    lu, _, order = lax.linalg.lu(matrix)
-
-    def solve(target: Array) -> Array:
-        column = target.at[order].get(unique_indices=True, mode="promise_in_bounds")[:, None]
-        column = _TRIANGULAR(lu, column, lower=True, unit_diagonal=True)
-        return _TRIANGULAR(lu, column)[:, 0]
-
-    return solve
+    if len(matrix) <= MOST_INVERTED:
+        return invert(matrix).__matmul__
+    lu, _, order = _one_by_one(lax.linalg.lu)(matrix)
+    return lambda target: _substitute(lu, target[order])
 
 
-def invert(matrices: Array) -> Array:
-    """The inverses of a stack of matrices."""
-    size = matrices.shape[-1]
-    upper = lax.linalg.lu(jnp.concatenate([matrices, _identities(matrices)], axis=-1))[0]
-    return _TRIANGULAR(upper[..., :size], upper[..., size:])
-
-
-def invert_root(matrices: Array) -> Array:
-    """L⁻¹, for a stack of positive definite matrices LLᵀ."""
-    root = lax.linalg.cholesky(matrices, symmetrize_input=False)
-    return _TRIANGULAR(root, _identities(matrices), lower=True)
-
-
-def _identities(like: Array) -> Array:
-    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+@_one_by_one
+def _substitute(lu: Array, target: Array) -> Array:
+    return _TRIANGULAR(lu, _TRIANGULAR(lu, target[:, None], lower=True, unit_diagonal=True))[:, 0]

@@ -124,13 +124,13 @@ class Agents(Jacobian):
             [[agents.between(a, b) for b in (self.R, self.S.T)] for a in (self.C, self.S)]
         )
         own_share = jnp.diag(_join(jnp.ones_like(reach), price_share))
-        solve_shared = factorise(rows[:, None] * schur * columns + own_share)
+        inverse = invert(rows[:, None] * schur * columns + own_share)
 
         def solve(target: Array) -> Array:
             own, private, shared = self._cut(target)
             x, y = agents.solve(own, private)
             excess = _join(_add_up(self.C(x)), shared + _add_up(self.S(x)))
-            total, prices = jnp.split(columns * solve_shared(rows * excess), [size])
+            total, prices = jnp.split(columns * (inverse @ (rows * excess)), [size])
             dx, dy = agents.solve(-self.R(total[None]) - self.S.T(prices[None]), jnp.zeros_like(y))
             return _join(x + dx, y + dy, prices)
 
@@ -140,17 +140,16 @@ class Agents(Jacobian):
         A, weights, T = self.A, ty**2 / dy, Blocks(tx, True)
         matrix = (T @ Blocks(self.H.full() + A.gram(weights), False) @ T).entries
         matrix += Blocks(dx, True).full()
-        if self.H.is_diagonal:
-            root = invert_root(matrix)
-            P = T @ Blocks(root.mT @ root, False) @ T
+        if self.H.is_diagonal:  # then P = UᵀV with U = V, from Cholesky's factor
+            U = V = Blocks(jax.vmap(invert_root)(matrix), False) @ T
         else:
-            P = T @ Blocks(invert(matrix), False) @ T
+            U, V = T, Blocks(jax.vmap(invert)(matrix), False) @ T
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:
-            x = P(own - A.T(weights * private))
+            x = U.T(V(own - A.T(weights * private)))
             return x, weights * (private + A(x))
 
-        return Responses(solve, lambda left, right: left.sum_with(P @ right))
+        return Responses(solve, lambda left, right: (left @ U.T).sum_with(V @ right))
 
     def _eliminate_decisions(self, tx: Array, ty: Array, dx: Array, dy: Array) -> Responses:
         A, T = self.A, Blocks(ty, True)
@@ -158,7 +157,7 @@ class Agents(Jacobian):
         if A.shape[0] == 0:
             return Responses(lambda own, y: (G(own), y), lambda a, b: a.sum_with(G @ b))
         matrix = (T @ Blocks(A.T.gram(G.entries), False) @ T).entries + Blocks(dy, True).full()
-        root = Blocks(invert_root(matrix), False) @ T
+        root = Blocks(jax.vmap(invert_root)(matrix), False) @ T
         V = root @ A @ G
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:

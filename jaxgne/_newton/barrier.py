@@ -96,4 +96,4 @@ class Barrier:
         step, mean = jnp.minimum(self.longest_step(point, predictor), 1), self.mean(point)
         share = positive_or(self.mean(point.moved(predictor, step)) / mean, 0)
         level = jnp.minimum(jnp.maximum(jnp.minimum(share, 1) ** 3 * mean, least), most)
-        return jnp.where(self.present, level - step * predictor.gaps * predictor.duals, 0)
+        return jnp.where(self.present, level - jnp.sqrt(step) * predictor.gaps * predictor.duals, 0)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.linear import Operator, as_matrix, factorise
+from .._base.linear import Operator, as_matrix, factorise, is_definite
 from .._base.vectors import finite_or
 from .complementarity import Complementarity
 from .system import Jacobian
@@ -36,6 +36,8 @@ class Dense(Jacobian):
         solve = factorise(scale[:, None] * self.matrix * scale + jnp.diag(diagonal))
         return lambda target: scale * solve(scale * target)
 
+    def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
+        return Dense(self.matrix.T).factorise(scale, diagonal)
+
     def is_monotone(self, count: int, margin: Array) -> Array:
-        block = self.matrix[:count, :count] + jnp.diag(margin[:count])
-        return jnp.isfinite(lax.linalg.cholesky(block)[-1, -1])
+        return is_definite(self.matrix[:count, :count] + jnp.diag(margin[:count]))

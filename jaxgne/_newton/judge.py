@@ -1,11 +1,11 @@
 """How far a point is from a solution, relative to the terms that make up each condition."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.vectors import finite_or
+from .._base.vectors import finite_or, positive_or
 from .complementarity import Complementarity
 from .model import Model
 
@@ -21,25 +21,32 @@ class Sizes(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(
-        cls, problem: Complementarity, model: Model, length: Array, first: Array, tol: Array
-    ) -> "Sizes":
-        """``length`` holds the present units, and ``first`` those at the start."""
-        eps, size = problem.eps, jnp.abs(model.omega)
+    def of(cls, problem: Complementarity, model: Model, tol: Array, most: Any = jnp.inf) -> "Sizes":
+        """An unknown counts for its magnitude, up to ``most``.
+
+        Rounding leaves noise in one that is nearly 0. So it counts at least for a small share of the
+        move that would disturb some condition's data, or of the largest unknown of its kind.
+        """
+        eps, size, magnitude = problem.eps, jnp.abs(model.omega), model.jacobian.magnitude
         floor = jnp.clip(ROUNDING * eps / jnp.where(tol > 0, tol, eps**0.5), FLOOR, 1)
-        decisions, modest = size * problem.is_decision, jnp.minimum(length, first)
-        # Decisions that are all within rounding of 0 have no size of their own.
-        lost = jnp.all(decisions <= 10 * ROUNDING * eps * modest)
-        extent = jnp.where(lost, modest, jnp.minimum(length, jnp.max(decisions)))
-        extent = jnp.where(problem.is_decision, extent, length)
-        noisy = jnp.where(size > 0, floor * extent, 0)
-        if not problem.affine:  # a steep slope holds only nearby
-            noisy = jnp.fmin(noisy, model.data / jnp.abs(model.slopes))
-        # Iterates that run away must not outgrow the forces that drive them.
-        terms = jnp.minimum(jnp.maximum(floor * size, noisy), first * eps**-0.4)
-        force = model.data + model.jacobian.magnitude(terms)
-        tiny = jnp.finfo(size.dtype).tiny
-        return cls(jnp.maximum(size, floor * extent) + tiny, finite_or(force) + tiny, floor)
+        kinds = problem.is_decision, ~problem.is_decision
+        peaks = [jnp.max(size * kind) for kind in kinds]
+        felt = finite_or(1 / magnitude(jnp.where(model.data > model.noise, 1 / model.data, 0)))
+
+        def extent(kind: Array, largest: Array) -> Array:
+            # Unknowns that are all within rounding of 0 have no size of their own.
+            lost = largest <= ROUNDING**2 * eps * jnp.min(positive_or(felt * kind, jnp.inf))
+            return jnp.where(
+                lost & (felt > 0), felt, jnp.minimum(positive_or(felt, largest), largest)
+            )
+
+        least = jnp.where(problem.is_decision, *map(extent, kinds, peaks))
+        terms = jnp.minimum(
+            floor * jnp.where(size > 0, jnp.maximum(size, least), abs(problem.nudged(model.omega))),
+            most,
+        )
+        force, tiny = model.data + magnitude(terms), jnp.finfo(size.dtype).tiny
+        return cls(jnp.maximum(size, floor * least) + tiny, finite_or(force) + tiny, floor)
 
     def pair(self, problem: Complementarity) -> tuple[Array, Array]:
         """The sizes of the positions, and of the pressures."""
@@ -75,3 +82,11 @@ def proves_infeasible(problem: Complementarity, model: Model, sizes: Sizes) -> A
     bound = jnp.where(pressure > 0, problem.upper, problem.lower)
     gains = jnp.where(cancels | (pressure == 0), 0, pressure * (position - bound))
     return jnp.sum(gains) > jnp.sum(rounding * jnp.abs(model.omega) * problem.is_constraint)
+
+
+def recedes(problem: Complementarity, model: Model, direction: Array) -> Array:
+    """Whether the decisions can move along a direction for ever, as far as the model tells."""
+    rate = problem.pair(direction, model.jacobian @ direction)[0]
+    noise = problem.eps**0.4 * model.jacobian.magnitude(jnp.abs(direction)) * problem.is_constraint
+    bounded = jnp.isfinite(jnp.where(rate > 0, problem.upper, problem.lower))
+    return jnp.any(direction != 0) & ~jnp.any(bounded & (jnp.abs(rate) > noise))

@@ -18,6 +18,7 @@ class Model(NamedTuple):
     forces: Array  # B(ω)
     jacobian: Jacobian
     data: Array  # |q|; for a constraint, from its nearest bound
+    noise: Array  # what rounding may leave in q
     slopes: Array  # the diagonal of K
 
     @classmethod
@@ -29,7 +30,14 @@ class Model(NamedTuple):
     ) -> "Model":
         nudged = problem.nudged(omega)
         forces, jacobian = linearise(nudged)
+        if not problem.affine:
+            forces -= jacobian @ (nudged - omega)
         lower, upper = problem.lower, problem.upper
         bound = finite_or(jnp.where(upper + forces < -forces - lower, upper, lower))
-        offset = forces - jacobian @ nudged + jnp.where(problem.is_constraint, bound, 0)
-        return cls(omega, forces, jacobian, jnp.abs(finite_or(offset)), jacobian.diagonal())
+        offset = forces - jacobian @ omega + jnp.where(problem.is_constraint, bound, 0)
+        # Terms that cancel inside a nonlinear function are hidden, and may be as large as any x.
+        size = jnp.abs(omega)
+        if not problem.affine:
+            size = jnp.where(problem.is_decision, jnp.max(size * problem.is_decision), size)
+        noise = 100 * problem.eps * jacobian.magnitude(size)
+        return cls(omega, forces, jacobian, jnp.abs(finite_or(offset)), noise, jacobian.diagonal())

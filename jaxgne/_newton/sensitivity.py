@@ -30,7 +30,7 @@ class Sensitivity:
 
         # Whatever is active within the solve's error counts so. Else rounding would choose the side
         # of a kink.
-        sizes = Sizes.of(problem, model, self.units.length, self.units.length, tol)
+        sizes = Sizes.of(problem, model, tol)
         (position, pressure), (length, force) = (
             problem.pair(omega, model.forces),
             sizes.pair(problem),

@@ -12,7 +12,7 @@ from .._base.vectors import finite_or, positive_or
 from .complementarity import Complementarity
 from .model import Model
 
-MOST_ROUNDS = 12
+SEED_ROUNDS, MOST_ROUNDS = 3, 12
 
 
 class Units(Pytree):
@@ -34,29 +34,31 @@ class Units(Pytree):
         room = jnp.where(pressure > 0, position < problem.upper, position > problem.lower)
         unmet = finite_or(jnp.where(problem.is_constraint, violation, jnp.abs(pressure)))
         data, width = jnp.maximum(model.data, unmet), problem.width
+        data = jnp.where(data > model.noise, data, 0)
         needed = jnp.where(problem.is_constraint, (violation > 0) | (pressure != 0), room)
+        least = jnp.max(jnp.abs(model.omega) * data)
 
-        def balance(carry: tuple) -> tuple:
-            length, _, _, rounds = carry
-            # An unknown with no data takes a length from its neighbours, or else an arbitrary one.
-            length = jnp.where((length == 0) & (rounds == 2), positive_or(width, 1), length)
+        def improve(carry: tuple) -> tuple:
+            """Unknowns without data first take lengths from their neighbours. Then the work is set."""
+            length, work, _, rounds = carry
             answer = model.jacobian.magnitude(length) + data * length / width
             odds = finite_or(data / answer)
-            gain = positive_or(jnp.max(odds * needed), positive_or(jnp.max(odds), 1))
-            length, answer = length * gain, answer * gain
-            work = positive_or(2 * jnp.max(length * data), positive_or(jnp.max(length * answer), 1))
+            gain = jnp.maximum(jnp.max(odds * needed), least)
+            gain = jnp.where(rounds == SEED_ROUNDS, positive_or(gain, positive_or(jnp.max(odds), 1)), 1)
+            length, answer, work = length * gain, answer * gain, work * gain
             wanted = work / (answer + data)
-            new = positive_or(jnp.where(length > 0, _mean(length, wanted), wanted), length)
-            settled = jnp.all((new < 2 * length) & (length < 2 * new))
-            return new, work, settled, rounds + 1
+            balanced = jnp.where(rounds < SEED_ROUNDS, length, _mean(length, wanted))
+            new = positive_or(jnp.where(length > 0, balanced, wanted), length)
+            new = jnp.where((new == 0) & (rounds == SEED_ROUNDS), positive_or(width, 1), new)
+            settled = jnp.all((new < 2 * length) & (length < 2 * new)) & (rounds >= SEED_ROUNDS)
+            return new, work, settled, jnp.where(jnp.all(new > 0), jnp.maximum(rounds + 1, SEED_ROUNDS), rounds + 1)
 
-        first = (finite_or(1 / data), jnp.ones((), data.dtype), jnp.asarray(False), 0)
-        return cls(*lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ROUNDS), balance, first)[:2])
+        first = (finite_or(1 / data), jnp.full((), 2, data.dtype), jnp.asarray(False), 0)
+        return cls(*lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ROUNDS), improve, first)[:2])
 
     def follow(self, problem: Complementarity, model: Model) -> "Units":
-        """One step of Sinkhorn's iteration, towards the work that the point's own entries do."""
-        work = positive_or(jnp.max(jnp.abs(model.omega) * model.data), self.work)
-        work = _mean(work, self.work)
+        """One step of Sinkhorn's iteration. The work grows with that of the point's own entries."""
+        work = _mean(jnp.fmax(jnp.max(jnp.abs(model.omega) * model.data), self.work), self.work)
         length = self.length * jnp.sqrt(work / self.work)
         force = model.jacobian.magnitude(length) + model.data * (1 + length / problem.width)
         return Units(positive_or(_mean(length, work / force), length), work)
