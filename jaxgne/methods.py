@@ -17,7 +17,7 @@ from ._methods.proximal_admm import ProximalADMM
 from ._methods.proximal_point import ProximalPoint
 from ._methods.tikhonov_pfb import TikhonovPFB
 from ._solvers.auto import Auto
-from ._solvers.interior_point import InteriorPoint
+from ._solvers.interior.solver import InteriorPoint
 
 __all__ = [
     "FBF",

@@ -26,7 +26,7 @@ LAYERS = [
 def test_no_layer_imports_one_above_it():
     root, seen = Path(jaxgne.__file__).parent, 0
     for rank, layer in enumerate(LAYERS):
-        for path in [*root.glob(f"{layer}/*.py"), *root.glob(f"{layer}.py")]:
+        for path in [*root.glob(f"{layer}/**/*.py"), *root.glob(f"{layer}.py")]:
             dots = r"\." * len(path.relative_to(root).parts)
             for used in re.findall(
                 rf"^from {dots}(?: import )?(\w+)", path.read_text("utf-8"), re.M

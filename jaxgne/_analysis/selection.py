@@ -126,7 +126,9 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         topology = Coordinator(_tilted(inclusion, weight * odd))
         origin = pytree.select(path.verdict.success, path.tilted, path.point)
         recorder = Recorder(0, None, topology, Auto())
-        end = run_in_turn(solvers_for(Auto(), topology), Task.of(origin, True, limits, recorder))
+        end = run_in_turn(
+            solvers_for(Auto(), topology, True), Task.of(origin, True, limits, recorder)
+        )
         point, solved = end.point, end.status == Status.SOLVED
         spent = (end.iterations, *recorder.work(end.iterations, end.extra))
         path = path._replace(counts=jax.tree.map(jnp.add, path.counts, spent))

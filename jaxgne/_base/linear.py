@@ -16,6 +16,7 @@ Operator = Callable[[Array], Array]
 
 _TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
 MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
+MOST_NUMBERED = 256  # up to which row numbers survive elimination, and so spare a slow loop
 MOST_INVERTED = 40  # up to which an inverse is faster than substitution
 
 
@@ -127,8 +128,19 @@ def factorise(matrix: Array) -> Operator:
     """The solve with a matrix, for several targets in turn."""
     if len(matrix) <= MOST_INVERTED:
         return invert(matrix).__matmul__
-    lu, _, order = _one_by_one(lax.linalg.lu)(matrix)
+    lu, order = _decompose(matrix)
     return lambda target: _substitute(lu, target[order])
+
+
+@_one_by_one
+def _decompose(matrix: Array) -> tuple[Array, Array]:
+    """The LU factors, and the order of the rows."""
+    size = len(matrix)
+    if size > MOST_NUMBERED:
+        return lax.linalg.lu(matrix)[::2]
+    lu = lax.linalg.lu(jnp.column_stack([matrix, jnp.arange(size, dtype=matrix.dtype)]))[0]
+    lu, eliminated = lu[:, :size], lu[:, size]
+    return lu, jnp.round(jnp.tril(lu, -1) @ eliminated + eliminated).astype(jnp.int32)
 
 
 @_one_by_one

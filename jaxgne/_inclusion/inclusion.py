@@ -93,10 +93,6 @@ class Inclusion(Pytree):
     def affine(self) -> bool:
         return self.affine_gradient and self.affine_constraints
 
-    @property
-    def has_private_terms(self) -> bool:
-        return "private" in self.kinds
-
     def zero(self) -> Point:
         return self.shapes.map(lambda part: jnp.zeros(part.shape, part.dtype))
 

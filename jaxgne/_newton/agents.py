@@ -12,18 +12,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.linear import Operator, factorise, invert, invert_root
+from .._base.linear import Operator, invert, invert_root
 from .._base.vectors import positive_or
 from .blocks import Blocks
 from .complementarity import Complementarity
 from .system import Jacobian, transpose
+
+# Solves the Schur complement for the change of the total and of the shared multipliers.
+Shared = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Responses(NamedTuple):
     """How the agents answer on their own, with the total and the shared multipliers held still."""
 
     solve: Callable[[Array, Array], tuple[Array, Array]]  # x and y, from their targets
-    between: Callable[[Blocks, Blocks], Array]  # Σ left·P·right, where P takes x's target to x
+    between: Callable[[Blocks, Blocks], Blocks]  # Σ left·P·right, where P takes x's target to x
 
 
 class Agents(Jacobian):
@@ -100,9 +103,18 @@ class Agents(Jacobian):
         return self.H.is_diagonal and 2 * k <= n
 
     @property
+    def _separates(self) -> bool:
+        """Whether each entry of the total, with its multiplier if any, is a market of its own."""
+        priced = self.S.is_diagonal or self.S.shape[0] == 0
+        diagonal = all(blocks.is_diagonal for blocks in (self.H, self.R, self.C))
+        return diagonal and priced and self.A.shape[0] == 0
+
+    @property
     def work(self) -> float:
         """About how many operations it takes to build and factorise the system."""
         agents, (k, n), q = len(self.H.entries), self.A.shape, self.S.shape[0] + self.C.shape[0]
+        if self._separates:
+            return 20 * agents * n
         entrywise = all(m.is_diagonal or not m.entries.size for m in (self.S, self.R, self.C))
         inner = k if self._by_constraints else n
         coupling = inner * q * q if entrywise else q * n * (q + inner)
@@ -113,25 +125,21 @@ class Agents(Jacobian):
         eliminate = (
             self._eliminate_decisions if self._by_constraints else self._eliminate_multipliers
         )
-        agents, size = eliminate(*scales, *shares), self.C.shape[0]
-        if size + self.S.shape[0] == 0:
+        agents = eliminate(*scales, *shares)
+        if self.C.shape[0] + self.S.shape[0] == 0:
             return lambda target: _join(*agents.solve(*self._cut(target)[:2]))
-
-        # Each total is scaled by how far the scaled decisions move it.
-        reach = positive_or(jnp.sqrt(_add_up(abs(self.C)(scales[0]) ** 2)), 1)
-        rows, columns = _join(1 / reach, price_scale), _join(reach, price_scale)
-        schur = jnp.block(
-            [[agents.between(a, b) for b in (self.R, self.S.T)] for a in (self.C, self.S)]
-        )
-        own_share = jnp.diag(_join(jnp.ones_like(reach), price_share))
-        inverse = invert(rows[:, None] * schur * columns + own_share)
+        schur = [[agents.between(a, b) for b in (self.R, self.S.T)] for a in (self.C, self.S)]
+        if self._separates:
+            solve_shared = _solve_each_market(schur, price_scale, price_share)
+        else:
+            reach = positive_or(jnp.sqrt(_add_up(abs(self.C)(scales[0]) ** 2)), 1)
+            solve_shared = _solve_together(schur, reach, price_scale, price_share)
 
         def solve(target: Array) -> Array:
             own, private, shared = self._cut(target)
             x, y = agents.solve(own, private)
-            excess = _join(_add_up(self.C(x)), shared + _add_up(self.S(x)))
-            total, prices = jnp.split(columns * (inverse @ (rows * excess)), [size])
-            dx, dy = agents.solve(-self.R(total[None]) - self.S.T(prices[None]), jnp.zeros_like(y))
+            total, prices = solve_shared(_add_up(self.C(x)), shared + _add_up(self.S(x)))
+            dx, dy = agents.solve(-self.R(total) - self.S.T(prices), jnp.zeros_like(y))
             return _join(x + dx, y + dy, prices)
 
         return solve
@@ -140,16 +148,17 @@ class Agents(Jacobian):
         A, weights, T = self.A, ty**2 / dy, Blocks(tx, True)
         matrix = (T @ Blocks(self.H.full() + A.gram(weights), False) @ T).entries
         matrix += Blocks(dx, True).full()
-        if self.H.is_diagonal:  # then P = UᵀV with U = V, from Cholesky's factor
-            U = V = Blocks(jax.vmap(invert_root)(matrix), False) @ T
+        if self.H.is_diagonal:
+            root = jax.vmap(invert_root)(matrix) * tx[:, None, :]
+            P = Blocks(root.mT @ root, False)
         else:
-            U, V = T, Blocks(jax.vmap(invert)(matrix), False) @ T
+            P = T @ Blocks(jax.vmap(invert)(matrix), False) @ T
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:
-            x = U.T(V(own - A.T(weights * private)))
+            x = P(own - A.T(weights * private))
             return x, weights * (private + A(x))
 
-        return Responses(solve, lambda left, right: (left @ U.T).sum_with(V @ right))
+        return Responses(solve, lambda left, right: left.sum_with(P @ right))
 
     def _eliminate_decisions(self, tx: Array, ty: Array, dx: Array, dy: Array) -> Responses:
         A, T = self.A, Blocks(ty, True)
@@ -164,10 +173,39 @@ class Agents(Jacobian):
             y = root.T(root(private) + V(own))
             return G(own - A.T(y)), y
 
-        def between(left: Blocks, right: Blocks) -> Array:
-            return left.sum_with(G @ right) - (left @ V.T).sum_with(V @ right)
+        def between(left: Blocks, right: Blocks) -> Blocks:
+            parts = left.sum_with(G @ right), (left @ V.T).sum_with(V @ right)
+            return Blocks(parts[0].full() - parts[1].full(), False)
 
         return Responses(solve, between)
+
+
+def _solve_together(schur: list[list[Blocks]], reach: Array, scale: Array, share: Array) -> Shared:
+    """Each total is scaled by its ``reach``: how far the scaled decisions move it."""
+    rows, columns = _join(1 / reach, scale), _join(reach, scale)
+    matrix = (
+        rows[:, None] * jnp.block([[part.full()[0] for part in row] for row in schur]) * columns
+    )
+    inverse = invert(matrix + jnp.diag(_join(jnp.ones_like(reach), share)))
+
+    def solve(total: Array, shared: Array) -> tuple[Array, Array]:
+        both = (columns * (inverse @ (rows * _join(total, shared))))[None]
+        return both[:, : reach.size], both[:, reach.size :]
+
+    return solve
+
+
+def _solve_each_market(schur: list[list[Blocks]], scale: Array, share: Array) -> Shared:
+    (a, b), (c, d) = ([part.entries for part in row] for row in schur)
+    if scale.size == 0:
+        return lambda total, shared: (total / (1 + a), shared)
+    softness = scale**2 / (share + scale**2 * (d - c * b / (1 + a)))
+
+    def solve(total: Array, shared: Array) -> tuple[Array, Array]:
+        prices = softness * (shared - c * total / (1 + a))
+        return (total - b * prices) / (1 + a), prices
+
+    return solve
 
 
 def _join(*tables: Array) -> Array:

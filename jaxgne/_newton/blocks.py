@@ -59,7 +59,9 @@ class Blocks(Pytree):
             return self.entries * vectors
         if len(self.entries) == 1:
             return vectors @ self.entries[0].T
-        return jnp.sum(self.entries * vectors[:, None, :], axis=-1)
+        return jnp.einsum(
+            "iab,ib->ia", self.entries, jnp.broadcast_to(vectors, self.entries.shape[::2])
+        )
 
     def __matmul__(self, other: "Blocks") -> "Blocks":
         if self.is_diagonal and other.is_diagonal:
@@ -81,13 +83,13 @@ class Blocks(Pytree):
             return self.entries * other.entries
         return jnp.sum(self.full() * other.full(), axis=-1)
 
-    def sum_with(self, other: "Blocks") -> Array:
+    def sum_with(self, other: "Blocks") -> "Blocks":
         """The sum over the agents of the products with another."""
-        if self.is_diagonal and other.is_diagonal:
-            return jnp.diag((self @ other).entries.sum(axis=0))
         if self.is_diagonal or other.is_diagonal or len(self.entries) != len(other.entries):
-            return (self @ other).entries.sum(axis=0)
-        return jnp.einsum("iab,ibc->ac", self.entries, other.entries)
+            products = self @ other
+            ones = jnp.ones((1, len(products.entries)), self.entries.dtype)  # vectorises the sum
+            return products._replace(entries=jnp.tensordot(ones, products.entries, 1))
+        return Blocks(jnp.einsum("iab,ibc->ac", self.entries, other.entries)[None], False)
 
     def gram(self, weights: Array) -> Array:
         """Mᵀ·diag(weights)·M for each agent."""

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._base.linear import Operator, as_matrix, factorise, is_definite
 from .._base.vectors import finite_or

@@ -19,7 +19,7 @@ from .system import Jacobian
 # Work is counted in the operations of a dense factorisation.
 TRIFLING = 2e5  # below this, the fewest kernels win
 CALLBACK = 1e8  # what it costs to ask the host for a sparse factorisation at all
-TRIPLET = 300  # and for each entry of the matrix
+TRIPLET = 600  # and for each entry of the matrix
 MOST_WORK = 5e10  # about a second
 
 
@@ -45,7 +45,7 @@ def choose_form(problem: Complementarity) -> Form:
     n, m = problem.own.size, problem.size - problem.own.size
     best = Form(Dense.at, (n + m) ** 3 * 2 / 3)
     if best.work > TRIFLING and not problem.has_prox:
-        best = cheapest(best, Form(Agents.as_one, 4 * n * n * (m + n)))
+        best = cheapest(best, Form(Agents.as_one, 2 * n * n * (m + 4 * n)))
         if problem.inclusion.aggregate is not None:
             best = cheapest(best, Form(Agents.at, outline(Agents.at).work))
     if best.work > CALLBACK and (sparse := outline(Sparse.at)) is not None:

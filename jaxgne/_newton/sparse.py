@@ -7,7 +7,8 @@ from jax import Array
 
 from .._base.closure import Closure
 from .._base.linear import Operator
-from .._base.sparse_lu import sparse_diagonal, sparse_magnitude, sparse_solve
+from .._base.sparse_lu import sparse_diagonal, sparse_solve
+from .._base.structure import absolute
 from .._base.triplets import Triplets
 from .._base.vectors import finite_or
 from .complementarity import Complementarity
@@ -17,6 +18,7 @@ from .system import Jacobian
 class Sparse(Jacobian):
     linear: Closure
     triplets: Triplets
+    slopes: Array
 
     stability: ClassVar[float] = 0.55  # the pivots stay on the diagonal
 
@@ -27,16 +29,16 @@ class Sparse(Jacobian):
         if (triplets := Triplets.of(linear, omega)) is None:
             return forces, None
         triplets = triplets._replace(values=finite_or(triplets.values))
-        return forces, cls(Closure(linear, omega), triplets)
+        return forces, cls(Closure(linear, omega), triplets, sparse_diagonal(triplets))
 
     def __matmul__(self, vector: Array) -> Array:
         return self.linear(vector)
 
     def magnitude(self, vector: Array) -> Array:
-        return sparse_magnitude(self.triplets, vector)
+        return finite_or(absolute(self.linear, vector)(vector))
 
     def diagonal(self) -> Array:
-        return sparse_diagonal(self.triplets)
+        return self.slopes
 
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
         return lambda b: scale * sparse_solve(self.triplets, scale, diagonal, scale * b)

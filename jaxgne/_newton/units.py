@@ -44,14 +44,21 @@ class Units(Pytree):
             answer = model.jacobian.magnitude(length) + data * length / width
             odds = finite_or(data / answer)
             gain = jnp.maximum(jnp.max(odds * needed), least)
-            gain = jnp.where(rounds == SEED_ROUNDS, positive_or(gain, positive_or(jnp.max(odds), 1)), 1)
+            gain = jnp.where(
+                rounds == SEED_ROUNDS, positive_or(gain, positive_or(jnp.max(odds), 1)), 1
+            )
             length, answer, work = length * gain, answer * gain, work * gain
             wanted = work / (answer + data)
             balanced = jnp.where(rounds < SEED_ROUNDS, length, _mean(length, wanted))
             new = positive_or(jnp.where(length > 0, balanced, wanted), length)
             new = jnp.where((new == 0) & (rounds == SEED_ROUNDS), positive_or(width, 1), new)
             settled = jnp.all((new < 2 * length) & (length < 2 * new)) & (rounds >= SEED_ROUNDS)
-            return new, work, settled, jnp.where(jnp.all(new > 0), jnp.maximum(rounds + 1, SEED_ROUNDS), rounds + 1)
+            return (
+                new,
+                work,
+                settled,
+                jnp.where(jnp.all(new > 0), jnp.maximum(rounds + 1, SEED_ROUNDS), rounds + 1),
+            )
 
         first = (finite_or(1 / data), jnp.full((), 2, data.dtype), jnp.asarray(False), 0)
         return cls(*lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ROUNDS), improve, first)[:2])

@@ -4,6 +4,7 @@ A method with several solvers has a program for the first alone, one for the fir
 each compiled on first use. Games that one program leaves unfinished are solved again by the next.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
@@ -23,7 +24,7 @@ from .._inclusion.topology import Coordinator
 from .._methods.base import Method
 from .._solvers.auto import solvers_for
 from .._solvers.base import Solver
-from .._solvers.interior_point import InteriorPoint
+from .._solvers.interior.solver import InteriorPoint
 from .._solvers.status import UNFINISHED
 from .placement import Task, needs_one_program, on_cpu, run_chunks, run_traced
 from .request import DEFAULT_MAX_ITER, Options, as_request
@@ -77,14 +78,14 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     if np.ndim(game._batch_marker) == 0:
         return compiled(task)(game, start, options)
     batch = _with_starts(game, start)
-    block = 1 if on_cpu() else _block_sizes(game, options)[0]
+    block = 1 if on_cpu() else _block_sizes(game, start, options)[0]
     if needs_one_program(batch):
         return run_traced(task, batch, options, block)
     return jax.device_put(run_chunks(task, jax.tree.map(np.asarray, batch), options, block))
 
 
 def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    batch, blocks = _with_starts(game, start), _block_sizes(game, options)
+    batch, blocks = _with_starts(game, start), _block_sizes(game, start, options)
     if needs_one_program(batch):
         return trimmed(run_traced(solve_one, batch, options, blocks[0]))
     batch = jax.tree.map(np.asarray, batch)
@@ -139,22 +140,25 @@ def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start 
     return games, jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
 
 
-@jax.jit
-def _outline(game: BaseGame, options: Options) -> list[Array]:
+@functools.partial(jax.jit, static_argnums=2)
+def _outline(game: BaseGame, options: Options, warm: bool) -> list[Array]:
     """Arrays whose lengths are the number of unknowns, and each solver's block on a CPU."""
     inclusion = problem_of(game, options).inclusion
     if options.network is None:
-        blocks = [s._block(inclusion) for s in solvers_for(options.method, Coordinator(inclusion))]
+        solvers = solvers_for(options.method, Coordinator(inclusion), warm)
+        blocks = [solver._block(inclusion) for solver in solvers]
     else:
         blocks = [Solver()._block(inclusion)]
     return [jnp.zeros(length) for length in (inclusion.shapes.size, *blocks)]
 
 
-def _block_sizes(games: BaseGame, options: Options) -> list[int]:
+def _block_sizes(games: BaseGame, start: Start | None, options: Options) -> list[int]:
     """For each solver, the games that fit a core's cache or keep a GPU busy, as a power of two."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
     data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    unknowns, *blocks = (array.size for array in _outline.eval_shape(one, options))
+    unknowns, *blocks = (
+        array.size for array in _outline.eval_shape(one, options, start is not None)
+    )
     if on_cpu():
         fits = [min(block, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK) for block in blocks]
     else:

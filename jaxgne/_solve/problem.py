@@ -14,7 +14,7 @@ from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method
 from .._solvers.history import History
-from .._solvers.interior_point import InteriorPoint
+from .._solvers.interior.solver import InteriorPoint
 from .solution import Solution
 from .start import Start, starting_point
 

@@ -13,7 +13,7 @@ from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._methods.base import Method, as_setting
 from .._solvers.auto import Auto
-from .._solvers.interior_point import InteriorPoint
+from .._solvers.interior.solver import InteriorPoint
 from .start import Start, as_start
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}

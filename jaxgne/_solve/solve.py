@@ -20,7 +20,7 @@ from .._methods.base import Method
 from .._solvers.auto import Auto, run_in_turn, solvers_for
 from .._solvers.base import Limits, Outcome, Task
 from .._solvers.history import Recorder
-from .._solvers.interior_point import InteriorPoint
+from .._solvers.interior.solver import InteriorPoint
 from .._solvers.status import UNFINISHED, Status
 from .implicit import Verdict, differentiable
 from .problem import Problem
@@ -111,7 +111,7 @@ def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
     limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
     task = Task.of(problem.start_on(topology, start), start is not None, limits, recorder)
     method, task = lax.stop_gradient((method, task))
-    end = run_in_turn(solvers_for(method, task.topology), task, options.depth)
+    end = run_in_turn(solvers_for(method, task.topology, task.warm), task, options.depth)
     spread = end.point if isinstance(topology, Peers) else None
     counts = (end.iterations, *recorder.work(end.iterations, end.extra))
     return Run(end, task.topology, topology.gather(end.point), spread, counts)

@@ -15,7 +15,7 @@ from .._inclusion.scaling import measure
 from .._inclusion.tuning import Tuning
 from .._methods.base import Method
 from .._solvers.base import first_of
-from .._solvers.interior_point import InteriorPoint
+from .._solvers.interior.solver import InteriorPoint
 from .._solvers.status import Status
 from .problem import Problem
 from .request import Options, as_request

@@ -1,10 +1,13 @@
 """The default: which solvers a game gets, and in what order."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import when, when_alone
 from .._base.pytree import select
+from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method, Rule
 from .._methods.momentum import Momentum
@@ -12,12 +15,14 @@ from .._newton.complementarity import Complementarity
 from .._newton.forms import choose_form
 from .base import Outcome, Solver, Task, first_of
 from .clearing import may_clear
-from .interior_point import InteriorPoint
+from .interior.solver import InteriorPoint
 from .splitting import Splitting
 from .status import UNFINISHED, Status
 from .totals import TotalsNewton
 
-STEP_WORK = 2e4  # for each unknown: a factorisation that costs more is worth avoiding
+FEW_UNKNOWNS = 16  # up to which a Newton step costs no more than a few steps of splitting
+# About as many steps of splitting as the interior point costs, with a factorisation and without.
+BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 
 
 class Auto(Momentum):
@@ -36,7 +41,7 @@ class Auto(Momentum):
         self._set(steps=Rule(steps))
 
 
-def solvers_for(method: Method | Solver, topology: Coordinator) -> list[Solver]:
+def solvers_for(method: Method | Solver, topology: Coordinator, warm: bool) -> list[Solver]:
     if isinstance(method, Solver):
         return [method]
     if not isinstance(method, Auto) or isinstance(topology, Peers):
@@ -45,9 +50,17 @@ def solvers_for(method: Method | Solver, topology: Coordinator) -> list[Solver]:
     if problem.has_prox:
         return [Splitting(method)]
     solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []
-    if choose_form(problem).work > STEP_WORK * problem.size and not inclusion.has_private_terms:
-        solvers.append(Splitting(method, gives_up=True))
+    if choose_form(problem).work == math.inf:
+        solvers.append(Splitting(method, MATRIX_FREE_BUDGET))
+    elif _suits_splitting(inclusion) and not warm:
+        solvers.append(Splitting(method, BUDGET))
     return [*solvers, InteriorPoint()]
+
+
+def _suits_splitting(inclusion: Inclusion) -> bool:
+    """Splitting is slow on curved costs, and on local sets that have no projection."""
+    projected = "private" not in inclusion.kinds or "strategies" in inclusion.kinds
+    return inclusion.affine and projected and inclusion.shapes.size > FEW_UNKNOWNS
 
 
 def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> Outcome:
@@ -57,11 +70,11 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
     """
 
     def is_open(outcome: Outcome) -> Array:
-        final = jnp.asarray([Status.SOLVED, Status.INFEASIBLE, Status.NOT_CONVEX])
-        return jnp.all(outcome.status != final) & (outcome.iterations < task.limits.max_iter)
+        failed = jnp.any(outcome.status == jnp.asarray([Status.DIVERGED, Status.NON_FINITE]))
+        return (outcome.status == UNFINISHED) | failed & (outcome.iterations < task.limits.max_iter)
 
     def resumed(outcome: Outcome) -> Task:
-        start = select(outcome.status == Status.MAX_ITER, outcome.point, task.start)
+        start = select(outcome.status == UNFINISHED, outcome.point, task.start)
         spent = {"iterations": outcome.iterations, "history": outcome.history}
         return task._replace(start=start, warm=True, **spent)
 

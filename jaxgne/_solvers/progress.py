@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.linear import MOST_DENSE
 from .._base.pytree import Pytree
 from .._base.vectors import Point, Vector, finite_or
 from .._inclusion.certificates import proves_infeasible
@@ -36,15 +35,15 @@ class Progress(Pytree):
     def new_round(self) -> "Progress":
         return self._replace(round_start=self.iterations, round_residual=self.residual)
 
-    def is_slow(self, tol: Array) -> Array:
-        """Whether splitting, at the rate of this round, would cost more than Newton's method."""
-        point = self.state.point
+    def is_slow(self, tol: Array, budget: int | None) -> Array:
+        """Whether the rest of the way, at the rate of this round, would pass the budget."""
+        if budget is None:
+            return jnp.asarray(False)
         gain = jnp.log(self.round_residual / self.residual)
-        needed = jnp.log(self.residual / jnp.maximum(tol, point.eps))
-        affordable = 200 + 10 * point.size if point.size <= MOST_DENSE else 20_000
+        needed = jnp.log(self.residual / jnp.maximum(tol, self.state.point.eps))
         spent = self.iterations - self.round_start
-        hopeless = (needed * spent > gain * affordable) & (10 * self.iterations >= affordable)
-        return hopeless | (self.iterations > 3 * affordable)
+        hopeless = (needed * spent > gain * budget) & (10 * self.iterations >= budget)
+        return hopeless | (self.iterations > 3 * budget)
 
 
 def horizon_of(inclusion: Inclusion, scaling: Scaling, start: Point) -> Vector:

@@ -22,7 +22,7 @@ from .._methods.base import Method, State
 from .._methods.momentum import Momentum
 from .base import Outcome, Solver, Task, first_of
 from .progress import Progress, certified, has_escaped, horizon_of
-from .status import PAUSED, STALLED, Status
+from .status import PAUSED, STALLED, UNFINISHED, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
 FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for others
@@ -30,7 +30,8 @@ FIRST_ROUND = {True: 90, False: 30}  # iterations, for affine games and for othe
 
 class Splitting(Solver):
     method: Method
-    gives_up: bool = static(default=False)  # once progress is slow, and seeks no certificate
+    # With a budget it seeks no certificate, and gives up once it expects to need more iterations.
+    budget: int | None = static(default=None)
 
     def _run(self, task: Task) -> Outcome:
         return _Loop(task, self).run()
@@ -38,7 +39,7 @@ class Splitting(Solver):
 
 class _Loop:
     def __init__(self, task: Task, solver: Splitting) -> None:
-        self.task, self.method, self.gives_up = task, solver.method, solver.gives_up
+        self.task, self.method, self.budget = task, solver.method, solver.budget
         self.topology, self.limits, self.recorder = task.topology, task.limits, task.recorder
         self.origin = task.topology.gather(task.start)
 
@@ -97,7 +98,7 @@ class _Loop:
 
     @property
     def _reviews(self) -> bool:
-        return not (self.gives_up and self.topology.whole.affine)
+        return self.budget is None or not self.topology.whole.affine
 
     def _scan(
         self, progress: Progress, scaling: Scaling, inclusion: Inclusion, plan: Any
@@ -179,7 +180,7 @@ class _Loop:
             (failed, Status.NON_FINITE),
             *self.limits.cases(error, after.iterations),
             (stalled & ~redo, STALLED),
-            (round_over & self.gives_up & after.is_slow(self.limits.tol), STALLED),
+            (round_over & after.is_slow(self.limits.tol, self.budget), UNFINISHED),
             (round_over & self._reviews, PAUSED),
         )
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
@@ -190,7 +191,7 @@ class _Loop:
     ) -> tuple[Progress, Scaling]:
         """Decide how to go on after a pause."""
         whole, gather = self.topology.whole, self.topology.gather
-        if not self.gives_up:
+        if self.budget is None:
             point = gather(progress.state.point)
             move = point - gather(before)
             unsolved = (progress.status == PAUSED) | (progress.status == Status.MAX_ITER)
@@ -198,7 +199,7 @@ class _Loop:
                 unsolved, lambda s: certified(whole, scaling, point, move, s), progress.status
             )
             progress = progress._replace(status=status)
-        final = (progress.status == STALLED) | (progress.status > Status.MAX_ITER)
+        final = (progress.status <= STALLED) | (progress.status > Status.MAX_ITER)
         if not whole.affine:
             progress, scaling = when(~final, self._remeasure, (progress, scaling))
         status = first_of(

@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 RUNNING = -1
 PAUSED = -2  # for a review
 STALLED = -3  # short of a solution, with iterations to spare
-UNFINISHED = -4  # in a program that lacks the next solver
+UNFINISHED = -4  # by a solver that leaves the game to the next
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",

@@ -11,7 +11,7 @@ from .._inclusion.scaling import measure
 from .base import Outcome, Solver, Task, first_of
 from .clearing import Clearing, Trial, is_coupled
 from .history import History
-from .status import Status
+from .status import UNFINISHED, Status
 
 MOST_STEPS = 40
 
@@ -54,7 +54,8 @@ class TotalsNewton(Solver):
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (~jnp.isfinite(residual), Status.NON_FINITE),
             (clearing.suits & (residual <= limits.tol), Status.SOLVED),  # such a game is convex
-            (True, Status.MAX_ITER),
+            (count >= limits.max_iter, Status.MAX_ITER),
+            (True, UNFINISHED),
         )
         history = task.recorder.write(history, count, zero, point, residual)
         return Outcome(point, status, residual, count, zero, history)

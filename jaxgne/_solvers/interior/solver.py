@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import when
-from .._base.pytree import Pytree, select
-from .._inclusion.certificates import has_empty_set
-from .._inclusion.convexity import curves_down
-from .._inclusion.inclusion import Inclusion, each
-from .._newton.complementarity import Complementarity
-from .._newton.forms import choose_form
+from ..._base.control import when
+from ..._base.pytree import Pytree, select
+from ..._inclusion.certificates import has_empty_set
+from ..._inclusion.convexity import curves_down
+from ..._inclusion.inclusion import Inclusion, each
+from ..._newton.complementarity import Complementarity
+from ..._newton.forms import choose_form
+from ..base import Outcome, Solver, Task, first_of
+from ..status import STALLED, Status
 from .attempt import Attempt, Report
-from .base import Outcome, Solver, Task, first_of
-from .status import STALLED, Status
 
 RESTARTS = 8
 BLOCK_WORK = 1e7  # of the factorisations of one block of games

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.pytree import Pytree
-from .._base.vectors import finite_or, positive_or
-from .complementarity import Complementarity
+from ..._base.pytree import Pytree
+from ..._base.vectors import finite_or, positive_or
+from ..._newton.complementarity import Complementarity
 
 SIGNS = np.array([[-1], [1]], np.int8)  # of the pressures on the lower and on the upper bounds
 
@@ -42,13 +42,18 @@ class Barrier:
         self.present = jnp.isfinite(self.bounds) & ~self.pinned
         self.count = jnp.maximum(self.present.sum(), 1).astype(problem.dtype)
 
-    def start(self, omega: Array, forces: Array, depth: Array, target: Array) -> Iterate:
-        """The point on the path that lies ``depth`` inside the bounds, or else between them."""
+    def start(self, omega: Array, forces: Array, depth: Array, target: Array, warm: Any) -> Iterate:
+        """The point on the path that lies ``depth`` inside the bounds, or else between them.
+
+        A warm start keeps the pressures on the bounds that it touches.
+        """
         problem, (lower, upper) = self.problem, self.bounds
         depth = jnp.minimum(depth, (upper - lower) / 2)
-        position = jnp.clip(problem.pair(omega, forces)[0], lower + depth, upper - depth)
+        position, pressure = problem.pair(omega, forces)
+        position = jnp.clip(position, lower + depth, upper - depth)
         gaps = jnp.where(self.present, jnp.maximum(SIGNS * (self.bounds - position), depth), 1)
-        duals = jnp.where(self.present, target / gaps, 0)
+        kept = jnp.where(warm & (gaps <= 2 * depth), SIGNS * pressure, 0)
+        duals = jnp.where(self.present, jnp.maximum(target / gaps, kept), 0)
         multipliers = jnp.where(self.pinned, omega, duals[1] - duals[0])
         return Iterate(
             jnp.where(problem.is_constraint, multipliers, position), position, gaps, duals
@@ -68,7 +73,8 @@ class Barrier:
         weight = jnp.where(self.pinned, jnp.inf, jnp.sum(point.duals / point.gaps, axis=0))
         return jnp.where(self.problem.is_constraint, 1 / weight, weight)
 
-    def right_side(self, point: Iterate, forces: Array, targets: Array) -> Array:
+    def side(self, point: Iterate, forces: Array, targets: Array) -> Array:
+        """The right side of the Newton system."""
         aim = self._aim(point, targets)
         slack = point.position + (point.omega - aim) * finite_or(self.diagonal(point))
         return -forces - jnp.where(self.problem.is_constraint, slack, aim)
@@ -86,14 +92,19 @@ class Barrier:
         duals = targets / point.gaps
         return duals[1] - duals[0]
 
-    def longest_step(self, point: Iterate, direction: Iterate) -> Array:
-        """The step at which a gap or a dual reaches 0."""
-        rates = jnp.maximum(-direction.gaps / point.gaps, -direction.duals / point.duals)
-        return 1 / jnp.max(jnp.where(self.present, rates, 0), initial=0)
+    def relative(self, point: Iterate, direction: Iterate) -> Array:
+        """The relative changes of the gaps and of the duals."""
+        changes = jnp.stack([direction.gaps / point.gaps, direction.duals / point.duals])
+        return jnp.where(self.present, changes, 0)
+
+    def longest_step(self, changes: Array) -> Array:
+        """The step at which such changes take a gap or a dual to 0."""
+        return 1 / jnp.abs(jnp.min(changes, initial=0))
 
     def targets(self, point: Iterate, predictor: Iterate, least: Array, most: Any) -> Array:
         """Aim as far down as the predictor gets, and make up for its second-order error."""
-        step, mean = jnp.minimum(self.longest_step(point, predictor), 1), self.mean(point)
+        step = jnp.minimum(self.longest_step(self.relative(point, predictor)), 1)
+        mean = self.mean(point)
         share = positive_or(self.mean(point.moved(predictor, step)) / mean, 0)
         level = jnp.minimum(jnp.maximum(jnp.minimum(share, 1) ** 3 * mean, least), most)
         return jnp.where(self.present, level - jnp.sqrt(step) * predictor.gaps * predictor.duals, 0)

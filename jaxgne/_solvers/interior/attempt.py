@@ -1,0 +1,189 @@
+"""One run of the interior-point method, from one start.
+
+Each pass linearises at a trial point, judges it, and plans the next. The trial is either a step
+along the barrier's path or a guess, which solves the equations of an active set. Guesses come first
+from a warm start, and again whenever the path has come close. If they fail, the path goes on.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.control import when
+from ..._base.pytree import Pytree, select
+from ..._newton.active_set import ActiveSet
+from ..._newton.complementarity import Complementarity
+from ..._newton.forms import Form
+from ..._newton.judge import Sizes, proves_infeasible, recedes, residual
+from ..._newton.model import Model
+from ..._newton.system import System
+from ..._newton.units import Units
+from ..base import Task, first_of
+from ..history import History
+from ..status import RUNNING, STALLED, Status
+from . import guess as guesses
+from .barrier import Barrier, Iterate
+from .guess import Guess
+from .path import Path
+from .safeguards import trusted
+
+PATIENCE, TRACING_PATIENCE = 20, 300  # idle steps
+WARM_DEPTH = 0.1  # of the path's first point inside the bounds, as a share of a cold start's
+
+
+class Report(Pytree):
+    """The best point so far."""
+
+    omega: Array
+    residual: Array
+    stiffness: Array
+    monotone: Array  # whether the game is known to be so there
+    status: Array
+    iterations: Array
+    history: History | None
+
+    @classmethod
+    def blank(cls, task: Task, omega: Array) -> "Report":
+        unknown = jnp.full((), jnp.inf, omega.dtype)
+        spent = task.iterations, task.history
+        return cls(omega, unknown, jnp.ones_like(omega), jnp.asarray(False), first_of(), *spent)
+
+
+class Search(Pytree):
+    path: Path
+    guess: Guess
+    report: Report
+
+
+class Attempt:
+    def __init__(
+        self,
+        task: Task,
+        problem: Complementarity,
+        form: Form,
+        start: Array,
+        number: Array,
+        feasibility: Array,
+    ) -> None:
+        """With ``feasibility`` it minimises the squared violation of a problem without costs."""
+        self.task, self.problem, self.barrier = task, problem, Barrier(problem)
+        self.start, self.number, self.feasibility = start, number, feasibility
+        self.traces = (number > 0) & ~feasibility
+        self.linearise = form.of(problem)
+        self.origin = Model.at(problem, self.linearise, start)
+        self.units = trusted(problem, self.origin, Units.of(problem, self.origin))
+        self.softness = jnp.where(feasibility & problem.is_constraint, self.units.stiffness, 0)
+        # The start's Jacobian may say little about the size of a nonlinear game's solution.
+        self.near = self.units.length + abs(start) + (not problem.affine)
+
+    def run(self, earlier: Report) -> Report:
+        first = self.number == 0  # its start is judged too, and counts as no iteration
+        fresh = {"residual": jnp.full_like(earlier.residual, jnp.inf), "status": first_of()}
+        search = Search(
+            Path.of(self.barrier, self._first_iterate(), self.units, self.traces),
+            Guess.of(self.start, first, self.task.warm),
+            earlier._replace(iterations=earlier.iterations - first, **fresh),
+        )
+        return lax.while_loop(lambda s: s.report.status == RUNNING, self._pass, search).report
+
+    def _first_iterate(self) -> Iterate:
+        """A traced path starts where the barrier outweighs the game, and each at another point."""
+        problem, length, work = self.problem, self.units.length, self.units.work
+        number, warm = self.number.astype(work.dtype), self.task.warm & (self.number == 0)
+        noise = jnp.sin((1 + jnp.arange(problem.size, dtype=work.dtype)) ** 2 * number)
+        share = jnp.where(warm, WARM_DEPTH, 1).astype(work.dtype)
+        depth = jnp.where(problem.is_constraint, work / length, length)
+        depth *= jnp.where(self.traces & problem.is_decision, number ** (1 + noise), share)
+        target = work * jnp.where(self.traces, 15 + 10 * noise, share**2)
+        return self.barrier.start(self.start, self.origin.forces, depth, target, warm)
+
+    def _pass(self, last: Search) -> Search:
+        problem, barrier, guessed = self.problem, self.barrier, last.guess.tries > 0
+        trial = jnp.where(guessed, last.guess.omega, last.path.trial.omega)
+        exact = Model.at(problem, self.linearise, problem.admit(trial))
+        model = exact._replace(forces=exact.forces + self.softness * exact.omega)
+        # Iterates that run away must not outgrow the forces that drive them.
+        sizes = Sizes.of(problem, model, self.task.limits.tol, self.near * problem.eps**-0.4)
+        error = residual(problem, model, sizes)
+
+        path, accepted = last.path.reviewed(barrier, model)
+        error = jnp.where(guessed | accepted, error, jnp.inf)
+        advances = ~guessed & jnp.isfinite(error)
+        path = select(advances, path.advanced(barrier, model, self.units), path.shortened())
+        path, guess = select(guessed, last.path, path), last.guess.judged(trial, error)
+        guess = select(advances, guess.after_step(barrier, last.path, path), guess)
+        stuck = ~guessed & ~advances & ~(path.step >= problem.eps)
+        report = self._report(last.report, path, exact, sizes, error, stuck)
+
+        def plan(search: Search) -> Search:
+            # A guess may lie outside the bounds, where the model stands in for the costs.
+            outside = trial - model.omega
+            forces = model.forces + model.jacobian @ outside + self.softness * outside
+            pressed = guesses.from_point(problem, trial, forces, path.units.stiffness)
+            active = select(guessed, pressed, guesses.from_path(barrier, last.path))
+            return self._plan(search, model._replace(omega=trial, forces=forces), sizes, active)
+
+        goes_on = (report.status == RUNNING) & (advances | (guess.tries > 0))
+        return when(goes_on, plan, Search(path, guess, report))
+
+    def _plan(self, search: Search, model: Model, sizes: Sizes, active: ActiveSet) -> Search:
+        """Solve one Newton system, for the next guess or for the path's next direction."""
+        problem, barrier, path, guess = self.problem, self.barrier, search.path, search.guess
+        guessing, given = guess.tries > 0, active.given(problem)
+        equations = active.equations(problem, model.omega, model.forces)
+        diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), path.diagonal(barrier, model))
+        system = System(model.jacobian, diagonal + self.softness, path.units.stiffness)
+
+        def side(targets: Array) -> Array:
+            return jnp.where(guessing, -equations, barrier.side(path.base, model.forces, targets))
+
+        change, none = jnp.where(guessing & given, -equations, 0), jnp.zeros_like(path.base.duals)
+        change += system.correction(system.defect(side(none), change, system.product(change)))
+        targets = path.targets(barrier, model, sizes.force, change)
+        goal = jnp.where(guessing, 10 * problem.eps, 1e-3)
+        change, rates = system.refine(side(targets), change, goal, most=10)
+
+        direction = barrier.direction(path.base, change, targets)
+        onward = path.heading(barrier, model, direction, rates + self.softness * change)
+        omega = guesses.moved(problem, active, model.omega, change)
+        tries = guess.tries * (path.longest_move(model.omega, change) >= 1)
+        guess = guess._replace(omega=omega, tries=tries)
+        return Search(select(guessing, path, onward), guess, search.report)
+
+    def _report(
+        self, old: Report, path: Path, model: Model, sizes: Sizes, error: Array, stuck: Array
+    ) -> Report:
+        problem, count, stiffness = self.problem, old.iterations + 1, path.units.stiffness
+        status, monotone = self._status(old, path, model, sizes, error, stuck), old.monotone
+        if problem.inclusion.own is not None:
+            proof = problem.own.size, problem.eps**0.5 * stiffness
+            solved = status == Status.SOLVED
+            monotone = when(solved, lambda _: model.jacobian.is_monotone(*proof), monotone)
+        # Far from a solution the residual does not tell the better of two points.
+        latest = jnp.isfinite(error) & ((old.residual > 0.1) | (status > Status.MAX_ITER))
+        kept = latest | (error < old.residual)
+        omega, error = select(kept, (model.omega, error), (old.omega, old.residual))
+        history = self.task.recorder.write(
+            old.history, count, 0 * count, problem.point(omega), error
+        )
+        return Report(omega, error, stiffness, monotone, status, count, history)
+
+    def _status(
+        self, old: Report, path: Path, model: Model, sizes: Sizes, error: Array, stuck: Array
+    ) -> Array:
+        problem, limits, eps = self.problem, self.task.limits, self.problem.eps
+        count, x = old.iterations + 1, jnp.where(problem.is_decision, path.base.omega, 0)
+        at_start, halts = count == self.task.iterations, jnp.asarray(False)
+        if limits.min_move is not None:
+            move = jnp.max(abs(model.omega - old.omega))
+            halts = ~at_start & jnp.isfinite(error) & (move <= limits.min_move)
+        ends = stuck | (path.idle >= jnp.where(self.traces, TRACING_PATIENCE, PATIENCE))
+        ends |= jnp.any(abs(x) * eps > self.near) | (self.feasibility & (error <= eps**0.75))
+        ray = jnp.where(abs(x) * eps**0.5 > self.near, x, 0)
+        return first_of(
+            (self.feasibility & proves_infeasible(problem, model, sizes), Status.INFEASIBLE),
+            (at_start & ~jnp.isfinite(error), Status.NON_FINITE),
+            *limits.cases(jnp.where(self.feasibility, jnp.inf, error), count),
+            (halts, Status.MAX_ITER),
+            (when(ends, lambda _: recedes(problem, model, ray), ends), Status.DIVERGED),
+            (ends, STALLED),
+        )
