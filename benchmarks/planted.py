@@ -35,7 +35,7 @@ class Planted:
     def game(self):
         """The game in the disguising units."""
         x, cost, rows, equations = (self.units[k] for k in ("x", "cost", "rows", "equations"))
-        params = {"J": cost * self.params["J"] / np.outer(x, x), "q": cost * self.params["q"] / x}
+        params = {"J": cost * self.params["J"] / (x[:, None] * x), "q": cost * self.params["q"] / x}
         if nonlinear := "bend" in self.params:
             params |= {
                 "bend": cost * self.params["bend"] / x**4,
