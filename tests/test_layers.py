@@ -15,6 +15,7 @@ LAYERS = [
     "_solve",
     "_solvers",
     "_methods",
+    "_judge",
     "_newton",
     "_inclusion",
     "_game",

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from fields import roads
 from jaxgne._base import assembly, sparse_lu
-from jaxgne._base.sparse_lu import sparse_diagonal, sparse_magnitude, sparse_solve
+from jaxgne._base.sparse_lu import sparse_diagonal, sparse_solve
 from jaxgne._base.triplets import Triplets
 
 SIZE = 12
@@ -76,7 +76,6 @@ def triplets_at(function, x):
 def results(triplets, scale, diagonal, vector):
     return (
         [sparse_solve(triplets, scale, diagonal, vector, side) for side in (False, True)],
-        [sparse_magnitude(triplets, abs(vector), side) for side in (False, True)],
         sparse_diagonal(triplets),
     )
 
@@ -87,11 +86,10 @@ def check(function, x):
     random, M = np.random.default_rng(1), np.asarray(M)
     scale, diagonal, vector = random.normal(size=(3, len(x)))
     scale[::5] = 0
-    solutions, bounds, found = results(triplets, scale, diagonal, vector)
-    for solution, bound, matrix in zip(solutions, bounds, (M, M.T), strict=True):
+    solutions, found = results(triplets, scale, diagonal, vector)
+    for solution, matrix in zip(solutions, (M, M.T), strict=True):
         expected = np.linalg.solve(scale[:, None] * matrix * scale + np.diag(diagonal), vector)
         assert_allclose(solution, expected, atol=1e-7 * abs(expected).max())
-        assert np.all(bound >= (1 - 1e-9) * abs(matrix) @ abs(vector) - 1e-12)
     assert_allclose(found, np.diag(M), atol=1e-9)
     return triplets
 
@@ -123,12 +121,6 @@ def test_a_long_horizon_stays_sparse():
 @pytest.mark.parametrize("function", [jnp.zeros_like, lambda x: x])
 def test_functions_without_operations(function):
     check(function, np.ones(3))
-
-
-def test_magnitudes_are_exact_without_extra_unknowns():
-    vector = np.arange(1.0, SIZE + 1)
-    triplets = triplets_at(lambda x: 3 * MATRIX @ x - 2 * (MATRIX @ x), vector)
-    assert_allclose(sparse_magnitude(triplets, vector), abs(MATRIX) @ vector)
 
 
 def test_an_unknown_operation_gives_none():

@@ -24,6 +24,7 @@ from .._inclusion.constants import probe
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.topology import Coordinator
+from .._judge.verdict import judge
 from .._methods.base import Method, as_setting
 from .._solve.batch import run_each, stacked
 from .._solve.implicit import Verdict, differentiable
@@ -219,6 +220,10 @@ def _judged(
     """Run a paper's method to its last iteration, and judge it by the default's lower bound."""
     run = iterate(problem, start, options._replace(tol=-options.tol - 1))
     error = run.topology.residual(path.scaling, run.end.point, lax.stop_gradient(options.tol))
+    frozen, tol = lax.stop_gradient((problem.inclusion, options.tol))
+    error = jnp.maximum(
+        error, judge(frozen, run.point, tol, lax.stop_gradient(problem.start(start)).peak())
+    )
     best = lax.stop_gradient(gap(run.point.primal)) <= options.accuracy * path.slope * path.extent
     status = first_of(
         (run.end.status > Status.MAX_ITER, run.end.status),

@@ -112,12 +112,6 @@ class Assembled:
         # The pivots of a nilpotent W's system are 1, in any order.
         system = sparse.csc_array(sparse.eye_array(assembly.size - size) - self.W)
         self.substitute = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1).solve
-        self.nbytes = 2 * entries.nbytes
-
-    def times(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        if transposed:
-            return self.P.T @ vector + self.V.T @ self.substitute(self.U.T @ vector, "T")
-        return self.P @ vector + self.U @ self.substitute(self.V @ vector)
 
     def diagonal(self) -> np.ndarray:
         diagonal, U, Vt = self.P.diagonal(), self.U, self.V.T.tocsr()

@@ -51,21 +51,13 @@ def sparse_diagonal(triplets: Triplets) -> Array:
     return _on_host(_diagonal, (), triplets)
 
 
-def sparse_magnitude(triplets: Triplets, vector: Array, transposed: bool = False) -> Array:
-    """|M|v for v ≥ 0, or an upper bound where paths through extra unknowns cancel."""
-    return _on_host(_magnitude, (transposed,), triplets, vector)
-
-
 def _solve(transposed: bool, triplets: Triplets, scale: Any, diagonal: Any, target: Any) -> Any:
     return _factors(triplets, scale, diagonal).solve(target, transposed)
 
 
 def _diagonal(triplets: Triplets) -> np.ndarray:
-    return _assembled(triplets, False).diagonal()
-
-
-def _magnitude(transposed: bool, triplets: Triplets, vector: np.ndarray) -> np.ndarray:
-    return _assembled(triplets, True).times(vector, transposed)
+    pattern = _pattern(triplets)
+    return Assembled(pattern, pattern.entries(triplets.values), triplets.size).diagonal()
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -133,13 +125,6 @@ _known_pattern = _cached(_Pattern)
 
 def _pattern(triplets: Triplets) -> _Pattern:
     return _known_pattern(triplets._replace(values=triplets.values != 0))
-
-
-@_cached
-def _assembled(triplets: Triplets, unsigned: bool) -> Assembled:
-    pattern = _pattern(triplets)
-    entries = pattern.entries(triplets.values)
-    return Assembled(pattern, np.abs(entries) if unsigned else entries, triplets.size)
 
 
 class _Factors:

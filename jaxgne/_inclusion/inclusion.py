@@ -15,6 +15,8 @@ from .._game.formulation import Block, Formulation
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
 
+HUGE = 1e15
+
 
 class OwnCosts(Pytree):
     """Each player's view, in which the others stand still."""
@@ -206,8 +208,14 @@ class Inclusion(Pytree):
 
 def _interior(block: Block, dtype: Any) -> Array:
     lower, upper = (jnp.broadcast_to(end, block.shape).astype(dtype) for end in block.set._bounds())
+    # A huge bound stands for none: the middle of such a box is far from everything.
+    lower, upper = (
+        jnp.where(lower > -HUGE, lower, -jnp.inf),
+        jnp.where(upper < HUGE, upper, jnp.inf),
+    )
     one_sided = finite_or(lower + jnp.abs(lower) + 1, upper - jnp.abs(upper) - 1)
-    return block.set._admit(finite_or((lower + upper) / 2, finite_or(one_sided, 1)))
+    middle = finite_or((lower + upper) / 2, one_sided)
+    return block.set._admit(finite_or(middle, 1))
 
 
 def each(blocks: Sequence[Resolvent], function: Callable[..., Any], *vectors: Vector) -> Vector:

@@ -1,4 +1,4 @@
-"""The one measure of success: a KKT residual, relative to the size of each of its entries."""
+"""The KKT residual by which splitting measures its progress. It is cheap, and decides nothing."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ def residual(
 
     For a bounded variable this is the smaller of its relative distance from the bound and its
     relative gradient. For a constraint it is the relative violation, or else the smaller of the
-    relative slack and the relative multiplier. docs/solving.md gives the sizes.
+    relative slack and the relative multiplier.
 
     The result is infinite if any number is not finite.
     """

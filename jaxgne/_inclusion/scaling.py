@@ -28,7 +28,6 @@ class Scaling(Pytree):
     curvature: Vector  # a diagonal that bounds J
     coupling: Vector  # a diagonal that bounds AᵀΓA, for the dual steps Γ = price / reach
     tightness: tuple[Array, Array]  # the shares of these bounds that J and A use, by one probe
-    signed: Array  # whether J has a negative entry
 
 
 def measure(
@@ -83,9 +82,7 @@ def measure(
     flat = reach.map(lambda r, u: r <= (0 if inclusion.affine_constraints else 0.01 * u), unit)
     unit = unit.map(lambda part: positive_or(part, 1))
     reach, price = flat.map(jnp.where, unit, reach), flat.map(jnp.where, 1 / unit, price)
-    return Scaling(
-        scale, size, force, model.offset, reach, price, curvature, coupling, tightness, signed
-    )
+    return Scaling(scale, size, force, model.offset, reach, price, curvature, coupling, tightness)
 
 
 def _ratio(image: Vector, image_weights: Vector, source: Vector, weights: Vector) -> Array:

@@ -177,3 +177,9 @@ class Complementarity:
     def width(self) -> Array:
         """How far each entry of ω can range. One that cannot move counts as unbounded."""
         return jnp.where(self.is_constraint, jnp.inf, positive_or(self.upper - self.lower, jnp.inf))
+
+
+def prox_step(inclusion: Inclusion, point: Point) -> Array:
+    """A step that turns the forces at a point into moves of the point's own size."""
+    step = point.primal.peak() / inclusion.forward(point).primal.peak()
+    return positive_or(step, 1).astype(point.dtype)

@@ -131,7 +131,8 @@ def _ball(index: int, local: Ball, shape: Shape) -> tuple[Decisions, Multipliers
     def recover(point: Point, forces: Vector) -> Array:
         offset = point.primal.parts[index] - local.center
         outward = -jnp.sum(forces.parts[index] * offset, axis=-1, keepdims=True)
-        return jnp.maximum(outward / (2 * most), 0)
+        reaches = square(list(point.primal.parts), forces) >= most * (1 - point.eps**0.5)
+        return jnp.where(reaches, jnp.maximum(outward / (2 * most), 0), 0)
 
     block = Decisions(shape, local.center - room, local.center + room)
     return block, Multipliers((*shape[:-1], 1), -math.inf, most, square, recover)

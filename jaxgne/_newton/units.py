@@ -39,7 +39,7 @@ class Units(Pytree):
         least = jnp.max(jnp.abs(model.omega) * data)
 
         def improve(carry: tuple) -> tuple:
-            """Unknowns without data first take lengths from their neighbours. Then the work is set."""
+            """Spread lengths to the unknowns without data, set the work, and then balance."""
             length, work, _, rounds = carry
             answer = model.jacobian.magnitude(length) + data * length / width
             odds = finite_or(data / answer)

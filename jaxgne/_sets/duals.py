@@ -23,10 +23,6 @@ class Dual(Resolvent):
         """How far c(x) lies outside the domain of h."""
         return jnp.zeros_like(value)
 
-    def _outward(self, value: Array) -> Array:
-        """The sign of the direction from c(x) to its nearest bound."""
-        return jnp.zeros_like(value)
-
     def _distance(self, value: Array) -> Array:
         """How far c(x) lies from the farthest finite bound on it."""
         return jnp.zeros_like(value)
@@ -64,9 +60,6 @@ class Range(Dual):
 
     def _violation(self, value: Array) -> Array:
         return jnp.abs(value - clamp(value, self.lower, self.upper))
-
-    def _outward(self, value: Array) -> Array:
-        return jnp.where(self.upper - value <= value - self.lower, 1.0, -1.0)
 
     def _distance(self, value: Array) -> Array:
         return jnp.maximum(*(finite_or(jnp.abs(value - end)) for end in (self.lower, self.upper)))

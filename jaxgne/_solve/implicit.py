@@ -14,10 +14,10 @@ from jax import Array, lax
 from .._base.checks import is_real
 from .._base.control import exact_products
 from .._base.pytree import Pytree
-from .._base.vectors import Point, positive_or
+from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
-from .._newton.complementarity import Complementarity
-from .._newton.sensitivity import Sensitivity
+from .._newton.complementarity import Complementarity, prox_step
+from .sensitivity import Sensitivity
 
 
 class Verdict(Pytree):
@@ -39,8 +39,7 @@ def _point_rule(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point
     inclusion, point, verdict = lax.stop_gradient(primals)
     with exact_products():  # an enclosing context does not reach a derivative rule
         problem = Complementarity(inclusion)
-        step = positive_or(point.primal.peak() / inclusion.forward(point).primal.peak(), 1)
-        arguments = primals[0], problem.lift(point), step.astype(point.dtype), verdict
+        arguments = primals[0], problem.lift(point), prox_step(inclusion, point), verdict
     _, tangent = _lifted_rule(on_failure, arguments, tangents)
     return differentiable(on_failure, *primals), problem.point(tangent)
 
@@ -68,7 +67,7 @@ def _response(
     on_failure: str,
     inclusion: Inclusion,
     omega: Array,
-    prox_step: Array,
+    step: Array,
     verdict: Verdict,
     moving: dict[int, Array],
 ) -> Array:
@@ -83,12 +82,12 @@ def _response(
 
     def equations(data: dict[int, Array], omega: Array) -> Array:
         game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
-        problem = Complementarity(game, prox_step)
+        problem = Complementarity(game, step)
         return system.active.equations(problem, omega, problem.forward(problem.nudged(omega)))
 
     with exact_products():
         frozen, *known = lax.stop_gradient((inclusion, omega, verdict.residual, verdict.tol))
-        system = Sensitivity(Complementarity(frozen, prox_step), *known)
+        system = Sensitivity(Complementarity(frozen, step), *known)
         data, moving = {index: leaves[index] for index in moving}, jax.tree.map(marked, moving)
         _, drive = jax.jvp(lambda data: equations(data, omega), (data,), (moving,))
         _, jacobian = jax.linearize(lambda omega: equations(data, omega), omega)

@@ -10,9 +10,9 @@ from jax import lax
 from .._base.checks import as_count
 from .._base.control import exact_products
 from .._game.formulation import BaseGame
-from .._inclusion.residual import residual
 from .._inclusion.scaling import measure
 from .._inclusion.tuning import Tuning
+from .._judge.verdict import judge
 from .._methods.base import Method
 from .._solvers.base import first_of
 from .._solvers.interior.solver import InteriorPoint
@@ -57,8 +57,7 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
 
         point, memory = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0]
         end = lax.stop_gradient(point)
-        scaling = scaling if frozen.affine else measure(frozen, end, origin, scaling)
-        error = residual(frozen, scaling, end, options.tol)
+        error = judge(frozen, end, options.tol, origin.peak())
         status = first_of(
             (~jnp.isfinite(error), Status.NON_FINITE),
             (error <= options.tol, Status.SOLVED),

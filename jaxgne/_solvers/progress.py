@@ -7,10 +7,10 @@ from jax import Array
 
 from .._base.pytree import Pytree
 from .._base.vectors import Point, Vector, finite_or
-from .._inclusion.certificates import proves_infeasible
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
+from .._judge.certificates import drift_proves_infeasible
 from .._methods.base import State
 from .base import first_of
 from .status import RUNNING, Status
@@ -26,6 +26,7 @@ class Progress(Pytree):
     round_start: Array  # the iteration at which this round began
     round_residual: Array  # and the residual there
     history: Any
+    strictness: Array  # the factor on the residual that brings it in line with the judge's
 
     @property
     def running(self) -> Array:
@@ -65,5 +66,5 @@ def certified(
     inclusion: Inclusion, scaling: Scaling, point: Point, move: Point, status: Array
 ) -> Array:
     """The status, made ``INFEASIBLE`` if the multipliers' move proves it."""
-    proven = proves_infeasible(inclusion, scaling, point.primal, move.dual)
+    proven = drift_proves_infeasible(inclusion, point.primal, move.dual, scaling.price)
     return first_of((proven, Status.INFEASIBLE), (True, status))

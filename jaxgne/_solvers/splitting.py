@@ -2,7 +2,7 @@
 
 The inner loop runs scans of the method's step, with a residual check after each. Its iterations
 are grouped into rounds of growing length. After a round it may pause for a review, which does
-what is too costly for every check: certificates, and measuring the units anew.
+what is too costly for every check: certificates, measuring the units anew, and asking the judge.
 """
 
 from typing import Any
@@ -13,11 +13,12 @@ from jax import Array, lax
 from .._base.control import when
 from .._base.pytree import select, static
 from .._base.vectors import Point, Vector
-from .._inclusion.certificates import has_empty_set
-from .._inclusion.convexity import curves_down, may_curve_down
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.tuning import Tuning
+from .._judge.certificates import has_empty_set
+from .._judge.convexity import curves_down
+from .._judge.verdict import judge
 from .._methods.base import Method, State
 from .._methods.momentum import Momentum
 from .base import Outcome, Solver, Task, first_of
@@ -47,10 +48,8 @@ class _Loop:
         end, scaling = self._converge(*self._begin())
         whole, concave = self.topology.whole, jnp.asarray(False)
         if whole.own is not None:
-            point, long = self.topology.gather(end.state.point), end.iterations > FIRST_ROUND[True]
-            suspect = long | may_curve_down(whole, scaling, self.origin, point)
-            suspect &= end.status == Status.SOLVED
-            concave = when(suspect, lambda _: curves_down(whole, scaling.curvature, point), concave)
+            point, solved = self.topology.gather(end.state.point), end.status == Status.SOLVED
+            concave = when(solved, lambda _: curves_down(whole, scaling.curvature, point), concave)
         status = first_of(
             (concave, Status.NOT_CONVEX),
             (end.status == STALLED, Status.MAX_ITER),
@@ -67,12 +66,22 @@ class _Loop:
         status = first_of(
             (has_empty_set(topology.whole), Status.INFEASIBLE),
             (~jnp.isfinite(error), Status.NON_FINITE),
-            *self.limits.cases(error, count),
+            (error <= self.limits.tol, PAUSED),
+            (count >= self.limits.max_iter, Status.MAX_ITER),
         )
         history = self.recorder.write(self.task.history, count, none, start, error)
         state = State(start, self.method.init(topology.inclusion, start))
         progress = Progress(
-            state, error, Tuning.guess(scaling), count, none, status, count, error, history
+            state,
+            error,
+            Tuning.guess(scaling),
+            count,
+            none,
+            status,
+            count,
+            error,
+            history,
+            jnp.ones_like(error),
         )
         return progress, scaling
 
@@ -92,13 +101,19 @@ class _Loop:
         def cycle(last: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
             return self._review(last[0].state.point, iterate(*last), last[1])
 
-        if not self._reviews:
-            return iterate(progress, scaling), scaling
-        return lax.while_loop(lambda last: last[0].running, cycle, (progress, scaling))
+        def is_open(last: tuple[Progress, Scaling]) -> Array:
+            return last[0].running | (last[0].status == PAUSED)
+
+        return lax.while_loop(is_open, cycle, (progress, scaling))
 
     @property
-    def _reviews(self) -> bool:
+    def _pauses(self) -> bool:
         return self.budget is None or not self.topology.whole.affine
+
+    def _residual(
+        self, progress: Progress, scaling: Scaling, point: Point, hints: Any = None
+    ) -> Array:
+        return progress.strictness * self.topology.residual(scaling, point, self.limits.tol, hints)
 
     def _scan(
         self, progress: Progress, scaling: Scaling, inclusion: Inclusion, plan: Any
@@ -122,7 +137,7 @@ class _Loop:
                 stalls = small & (index <= count)
                 count, stalled = jnp.where(stalls, index, count), stalled | stalls
             if history is not None:
-                error = self.topology.residual(scaling, state.point, limits.tol)
+                error = self._residual(progress, scaling, state.point)
                 row = progress.iterations + jnp.minimum(index, count)
                 history = self.recorder.write(history, row, extra(state), state.point, error)
             return (state, history, count, stalled), None
@@ -134,7 +149,7 @@ class _Loop:
         hints = method._hints(state.memory)
         return progress._replace(
             state=state,
-            residual=self.topology.residual(scaling, state.point, limits.tol, hints),
+            residual=self._residual(progress, scaling, state.point, hints),
             iterations=progress.iterations + count,
             extra=extra(state),
             history=history,
@@ -181,7 +196,7 @@ class _Loop:
             *self.limits.cases(error, after.iterations),
             (stalled & ~redo, STALLED),
             (round_over & after.is_slow(self.limits.tol, self.budget), UNFINISHED),
-            (round_over & self._reviews, PAUSED),
+            (round_over & self._pauses, PAUSED),
         )
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
         return select(round_over, renewed, after)._replace(status=status)
@@ -205,13 +220,36 @@ class _Loop:
         status = first_of(
             (final, progress.status), *self.limits.cases(progress.residual, progress.iterations)
         )
-        return progress.new_round()._replace(status=status), scaling
+        progress = progress.new_round()._replace(status=status)
+        return when(status == Status.SOLVED, self._judged, progress), scaling
+
+    def _judged(self, progress: Progress) -> Progress:
+        """If the judge disagrees, go on with a residual that is stricter by as much."""
+        point, limits, stages = progress.state.point, self.limits, self.budget is not None
+        unit = self.origin.peak()
+        error = judge(self.topology.whole, self.topology.gather(point), limits.tol, unit, stages)
+        error = jnp.maximum(error, progress.residual)
+        strictness = progress.strictness * error / progress.residual
+        status = first_of(
+            *limits.cases(error, progress.iterations),
+            (stages & ~(error < 1), UNFINISHED),
+            (
+                ~(progress.residual > progress.strictness * point.eps),
+                UNFINISHED if stages else STALLED,
+            ),
+        )
+        history = self.recorder.write(
+            progress.history, progress.iterations, progress.extra, point, error
+        )
+        return progress._replace(
+            status=status, residual=error, strictness=2 * strictness, history=history
+        )
 
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
         progress, point, topology = carry[0], carry[0].state.point, self.topology
         scaling = measure(topology.whole, topology.gather(point), self.origin, carry[1])
-        error = topology.residual(scaling, point, self.limits.tol)
+        error = self._residual(progress, scaling, point)
         history = self.recorder.write(
             progress.history, progress.iterations, progress.extra, point, error
         )

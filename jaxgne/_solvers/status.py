@@ -28,9 +28,10 @@ UNFINISHED = -4  # by a solver that leaves the game to the next
 _MESSAGES = {
     Status.SOLVED: "The KKT residual at the returned point is within tol.",
     Status.MAX_ITER: (
-        "The residual was still above tol when the iterations ran out or progress stopped. "
-        "Continue with init=sol and a larger max_iter, loosen tol, or run diagnose(game) to see "
-        "whether the game is monotone. PreconditionedFB and FBHF need it to be cocoercive too."
+        "No point passed the tests before the iterations ran out or progress stopped. If they ran "
+        "out, continue with init=sol and a larger max_iter. Else try the default method, another "
+        "init, float64 or a looser tol, and run diagnose(game) to see whether the game is "
+        "monotone. PreconditionedFB and FBHF need it to be cocoercive too."
     ),
     Status.INFEASIBLE: (
         "No point meets all the constraints. Relax the shared constraints or widen the local sets; "
@@ -48,6 +49,6 @@ _MESSAGES = {
     Status.NOT_CONVEX: (
         "The point meets the KKT conditions, but a player's cost is not convex in its own "
         "variables there, so it need not be an equilibrium. Check the signs (costs are "
-        "minimised), or run verify(game, sol)."
+        "minimised), run verify(game, sol), or pass another init."
     ),
 }

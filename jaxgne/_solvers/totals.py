@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.pytree import select
-from .._base.vectors import Point, Vector
-from .._inclusion.certificates import has_empty_set
+from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import measure
+from .._judge.certificates import has_empty_set
+from .._judge.verdict import judge
 from .base import Outcome, Solver, Task, first_of
 from .clearing import Clearing, Trial, is_coupled
 from .history import History
@@ -25,10 +25,10 @@ class TotalsNewton(Solver):
 
     def _run(self, task: Task) -> Outcome:
         inclusion, start, limits, zero = task.topology.whole, task.start, task.limits, jnp.int32(0)
-        clearing, scaling = Clearing.of(inclusion), measure(inclusion, start, start)
+        clearing = Clearing.of(inclusion)
 
-        def error(point: Point, hints: Vector | None = None) -> Array:
-            return task.topology.residual(scaling, point, limits.tol, hints)
+        def error(point: Point) -> Array:
+            return judge(inclusion, point, limits.tol)
 
         def record(history: History | None, count: Array, point: Point) -> History | None:
             return history and task.recorder.write(history, count, zero, point, error(point))
@@ -49,7 +49,7 @@ class TotalsNewton(Solver):
         )
         kept = trial.cleared | ((count > 0) & (count < MOST_STEPS))
         point = select(kept, clearing.point(trial, start), start)
-        residual = error(point, Vector((trial.hint,)))
+        residual = error(point)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (~jnp.isfinite(residual), Status.NON_FINITE),

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
+from ..._judge.certificates import proves_infeasible, recedes
+from ..._judge.residual import Sizes, is_rounding, is_short, residual
 from ..._newton.active_set import ActiveSet
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import Form
-from ..._newton.judge import Sizes, proves_infeasible, recedes, residual
 from ..._newton.model import Model
 from ..._newton.system import System
 from ..._newton.units import Units
@@ -30,22 +31,41 @@ PATIENCE, TRACING_PATIENCE = 20, 300  # idle steps
 WARM_DEPTH = 0.1  # of the path's first point inside the bounds, as a share of a cold start's
 
 
+class Evidence(Pytree):
+    """What is known at a point whose residual is within the tolerance."""
+
+    forces: Array
+    length: Array
+    terms: Array
+    stiffness: Array
+    monotone: Array  # whether the game is proved to be so there
+    exact: Array  # whether only rounding is left
+
+
 class Report(Pytree):
     """The best point so far."""
 
     omega: Array
     residual: Array
-    stiffness: Array
-    monotone: Array  # whether the game is known to be so there
+    evidence: Evidence
     status: Array
     iterations: Array
     history: History | None
 
     @classmethod
     def blank(cls, task: Task, omega: Array) -> "Report":
-        unknown = jnp.full((), jnp.inf, omega.dtype)
-        spent = task.iterations, task.history
-        return cls(omega, unknown, jnp.ones_like(omega), jnp.asarray(False), first_of(), *spent)
+        ones, no = jnp.ones_like(omega), jnp.asarray(False)
+        unknown = jnp.full((), jnp.inf, omega.dtype), Evidence(ones, ones, ones, ones, no, no)
+        return cls(omega, *unknown, first_of(), task.iterations, task.history)
+
+
+class Aim(Pytree):
+    """What sets one attempt apart from the others."""
+
+    start: Array
+    number: Array
+    feasibility: Array  # to minimise the squared violation, with no costs
+    traces: Array  # the path through its folds
 
 
 class Search(Pytree):
@@ -55,25 +75,18 @@ class Search(Pytree):
 
 
 class Attempt:
-    def __init__(
-        self,
-        task: Task,
-        problem: Complementarity,
-        form: Form,
-        start: Array,
-        number: Array,
-        feasibility: Array,
-    ) -> None:
-        """With ``feasibility`` it minimises the squared violation of a problem without costs."""
+    def __init__(self, task: Task, problem: Complementarity, form: Form, aim: Aim) -> None:
+        if problem.size > problem.own.size:
+            problem = problem.without_costs(aim.feasibility)
         self.task, self.problem, self.barrier = task, problem, Barrier(problem)
-        self.start, self.number, self.feasibility = start, number, feasibility
-        self.traces = (number > 0) & ~feasibility
+        self.start, self.number = aim.start, aim.number
+        self.feasibility, self.traces = aim.feasibility, aim.traces
         self.linearise = form.of(problem)
-        self.origin = Model.at(problem, self.linearise, start)
+        self.origin = Model.at(problem, self.linearise, self.start)
         self.units = trusted(problem, self.origin, Units.of(problem, self.origin))
-        self.softness = jnp.where(feasibility & problem.is_constraint, self.units.stiffness, 0)
+        self.softness = jnp.where(aim.feasibility & problem.is_constraint, self.units.stiffness, 0)
         # The start's Jacobian may say little about the size of a nonlinear game's solution.
-        self.near = self.units.length + abs(start) + (not problem.affine)
+        self.near = self.units.length + abs(self.start) + (not problem.affine)
 
     def run(self, earlier: Report) -> Report:
         first = self.number == 0  # its start is judged too, and counts as no iteration
@@ -112,23 +125,41 @@ class Attempt:
         path, guess = select(guessed, last.path, path), last.guess.judged(trial, error)
         guess = select(advances, guess.after_step(barrier, last.path, path), guess)
         stuck = ~guessed & ~advances & ~(path.step >= problem.eps)
-        report = self._report(last.report, path, exact, sizes, error, stuck)
+        claims = (
+            (error <= self.task.limits.tol) & ~self.feasibility & (guessed | (last.path.step > 0))
+        )
+        report = when(claims, lambda r: self._examined(r, path, model, sizes), last.report)
+        status = self._status(report, path, exact, sizes, error, claims, stuck)
+        report = self._recorded(report, status, model.omega, error, claims)
 
         def plan(search: Search) -> Search:
             # A guess may lie outside the bounds, where the model stands in for the costs.
-            outside = trial - model.omega
-            forces = model.forces + model.jacobian @ outside + self.softness * outside
-            pressed = guesses.from_point(problem, trial, forces, path.units.stiffness)
-            active = select(guessed, pressed, guesses.from_path(barrier, last.path))
-            return self._plan(search, model._replace(omega=trial, forces=forces), sizes, active)
+            at = jnp.where(claims, model.omega, trial)
+            forces = (
+                model.forces
+                + model.jacobian @ (at - model.omega)
+                + self.softness * (at - model.omega)
+            )
+            pressed = guesses.from_point(problem, at, forces, path.units.stiffness)
+            active = select(guessed | claims, pressed, guesses.from_path(barrier, last.path))
+            return self._plan(
+                search, model._replace(omega=at, forces=forces), sizes, active, claims
+            )
 
-        goes_on = (report.status == RUNNING) & (advances | (guess.tries > 0))
-        return when(goes_on, plan, Search(path, guess, report))
+        goes_on = (status == RUNNING) & (advances | (guess.tries > 0))
+        return when(
+            goes_on | (claims & (status != Status.SOLVED)), plan, Search(path, guess, report)
+        )
 
-    def _plan(self, search: Search, model: Model, sizes: Sizes, active: ActiveSet) -> Search:
-        """Solve one Newton system, for the next guess or for the path's next direction."""
+    def _plan(
+        self, search: Search, model: Model, sizes: Sizes, active: ActiveSet, claims: Array
+    ) -> Search:
+        """Solve one Newton system, for the next guess or for the path's next direction.
+
+        Where the residual ``claims`` success, the step to that guess decides.
+        """
         problem, barrier, path, guess = self.problem, self.barrier, search.path, search.guess
-        guessing, given = guess.tries > 0, active.given(problem)
+        guessing, given = (guess.tries > 0) | claims, active.given(problem)
         equations = active.equations(problem, model.omega, model.forces)
         diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), path.diagonal(barrier, model))
         system = System(model.jacobian, diagonal + self.softness, path.units.stiffness)
@@ -147,28 +178,43 @@ class Attempt:
         omega = guesses.moved(problem, active, model.omega, change)
         tries = guess.tries * (path.longest_move(model.omega, change) >= 1)
         guess = guess._replace(omega=omega, tries=tries)
-        return Search(select(guessing, path, onward), guess, search.report)
+        vouched = claims & is_short(problem, sizes, change, self.task.limits.tol)
+        status = first_of((vouched, Status.SOLVED), (True, search.report.status))
+        return Search(select(guessing, path, onward), guess, search.report._replace(status=status))
 
-    def _report(
-        self, old: Report, path: Path, model: Model, sizes: Sizes, error: Array, stuck: Array
-    ) -> Report:
-        problem, count, stiffness = self.problem, old.iterations + 1, path.units.stiffness
-        status, monotone = self._status(old, path, model, sizes, error, stuck), old.monotone
+    def _examined(self, report: Report, path: Path, model: Model, sizes: Sizes) -> Report:
+        problem, stiffness, terms = (
+            self.problem,
+            path.units.stiffness,
+            sizes.terms(self.problem, model),
+        )
+        monotone = jnp.asarray(False)
         if problem.inclusion.own is not None:
-            proof = problem.own.size, problem.eps**0.5 * stiffness
-            solved = status == Status.SOLVED
-            monotone = when(solved, lambda _: model.jacobian.is_monotone(*proof), monotone)
+            monotone = model.jacobian.is_monotone(problem.own.size, problem.eps**0.5 * stiffness)
+        exact = is_rounding(problem, model, sizes, terms)
+        evidence = Evidence(model.forces, sizes.length, terms, stiffness, monotone, exact)
+        return report._replace(evidence=evidence)
+
+    def _recorded(
+        self, old: Report, status: Array, omega: Array, error: Array, claims: Array
+    ) -> Report:
         # Far from a solution the residual does not tell the better of two points.
         latest = jnp.isfinite(error) & ((old.residual > 0.1) | (status > Status.MAX_ITER))
-        kept = latest | (error < old.residual)
-        omega, error = select(kept, (model.omega, error), (old.omega, old.residual))
-        history = self.task.recorder.write(
-            old.history, count, 0 * count, problem.point(omega), error
-        )
-        return Report(omega, error, stiffness, monotone, status, count, history)
+        kept, count = latest | claims | (error < old.residual), old.iterations + 1
+        omega, error = select(kept, (omega, error), (old.omega, old.residual))
+        point = self.problem.point(omega)
+        history = self.task.recorder.write(old.history, count, 0 * count, point, error)
+        return Report(omega, error, old.evidence, status, count, history)
 
     def _status(
-        self, old: Report, path: Path, model: Model, sizes: Sizes, error: Array, stuck: Array
+        self,
+        old: Report,
+        path: Path,
+        model: Model,
+        sizes: Sizes,
+        error: Array,
+        claims: Array,
+        stuck: Array,
     ) -> Array:
         problem, limits, eps = self.problem, self.task.limits, self.problem.eps
         count, x = old.iterations + 1, jnp.where(problem.is_decision, path.base.omega, 0)
@@ -182,8 +228,8 @@ class Attempt:
         return first_of(
             (self.feasibility & proves_infeasible(problem, model, sizes), Status.INFEASIBLE),
             (at_start & ~jnp.isfinite(error), Status.NON_FINITE),
-            *limits.cases(jnp.where(self.feasibility, jnp.inf, error), count),
-            (halts, Status.MAX_ITER),
+            (claims & old.evidence.exact, Status.SOLVED),
+            (halts | (count >= limits.max_iter), Status.MAX_ITER),
             (when(ends, lambda _: recedes(problem, model, ray), ends), Status.DIVERGED),
             (ends, STALLED),
         )

@@ -52,7 +52,7 @@ class Path(Pytree):
         return jnp.minimum(self.units.length, self.radius)
 
     def reviewed(self, barrier: Barrier, model: Model) -> tuple["Path", Array]:
-        """The path with the radii that the model at its trial bears out, and whether to go there."""
+        """The path with the radii that its trial bears out, and whether to go there."""
         if barrier.problem.affine:
             return self, jnp.asarray(True)
         move, forecast = self.step * self.direction.omega, self.forecast

@@ -5,22 +5,24 @@ from jax import Array, lax
 
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
-from ..._inclusion.certificates import has_empty_set
-from ..._inclusion.convexity import curves_down
 from ..._inclusion.inclusion import Inclusion, each
+from ..._judge.certificates import has_empty_set
+from ..._judge.convexity import curves_down
+from ..._judge.probes import find_descent
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import choose_form
 from ..base import Outcome, Solver, Task, first_of
 from ..status import STALLED, Status
-from .attempt import Attempt, Report
+from .attempt import Aim, Attempt, Report
 
-RESTARTS = 8
+MOST_ATTEMPTS = 10
 BLOCK_WORK = 1e7  # of the factorisations of one block of games
 
 
 class _Tally(Pytree):
-    attempts: Array
+    aim: Aim  # of the next attempt
     best: Report
+    feasible: Array  # whether a search for a conflict would be in vain
 
 
 class InteriorPoint(Solver):
@@ -41,34 +43,13 @@ class InteriorPoint(Solver):
         problem = Complementarity(inclusion)
         if problem.has_prox:
             raise ValueError("InteriorPoint cannot take a Prox. Use Auto(), or write L1 or MaxOf.")
-        form, start = choose_form(problem), problem.lift(task.start, task.warm)
-        constrained = problem.size > problem.own.size
-
-        def attempt(tally: _Tally) -> _Tally:
-            """The second attempt seeks the least violation, and the later ones other starts."""
-            count, best = tally.attempts, tally.best
-            feasibility = (count == 1) & constrained
-            posed = problem.without_costs(feasibility) if constrained else problem
-            new = Attempt(task, posed, form, start, count, feasibility).run(best)
-            decided = (count == 0) | (new.status == Status.INFEASIBLE)
-            better = ~feasibility & (new.residual < best.residual) & (best.status == STALLED)
-            best = select(decided | better | (new.status == Status.SOLVED), new, best)
-            best = best._replace(iterations=new.iterations, history=new.history)
-            return _Tally(count + 1, best)
-
-        def is_open(tally: _Tally) -> Array:
-            count, best = tally.attempts, tally.best
-            stalled = (best.status == STALLED) & ((count < 2 + RESTARTS) | (task.limits.tol <= 0))
-            failed = stalled | ((best.status == Status.DIVERGED) & (count == 1) & constrained)
-            return (count == 0) | (failed & (best.iterations < task.limits.max_iter))
-
-        end = lax.while_loop(is_open, attempt, _Tally(jnp.int32(0), Report.blank(task, start))).best
+        end = _best_attempt(task, problem)
         point = problem.point(end.omega)
         exact = each(inclusion.sets, lambda block, x: block._admit(x) + 0 * x, point.primal)
         point, concave = point._replace(primal=exact), jnp.asarray(False)
         if inclusion.own is not None:
-            suspect = (end.status == Status.SOLVED) & ~end.monotone
-            curvature = problem.point(end.stiffness).primal
+            suspect = (end.status == Status.SOLVED) & ~end.evidence.monotone
+            curvature = problem.point(end.evidence.stiffness).primal
             concave = when(suspect, lambda _: curves_down(inclusion, curvature, point), concave)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
@@ -86,3 +67,48 @@ class InteriorPoint(Solver):
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
         return iterations, iterations
+
+
+def _best_attempt(task: Task, problem: Complementarity) -> Report:
+    """After a failure, look for a conflict between the constraints, and then trace other paths.
+
+    Every second of those forgets the start, which may be the cause.
+    """
+    form, start, limits = choose_form(problem), problem.lift(task.start, task.warm), task.limits
+    room = jnp.minimum(problem.width / 2, 1)
+    plain = jnp.where(
+        problem.is_decision, jnp.clip(0, problem.lower + room, problem.upper - room), 0
+    )
+
+    def attempt(tally: _Tally) -> _Tally:
+        aim, best, number = tally.aim, tally.best, tally.aim.number + 1
+        new = Attempt(task, problem, form, aim).run(best)
+        escapes, beyond = jnp.asarray(False), start
+        if not problem.inclusion.affine:
+            known = new.omega, new.evidence.forces, new.evidence.length, new.evidence.terms
+            solved = new.status == Status.SOLVED
+            escapes, beyond = when(
+                solved, lambda _: find_descent(problem, *known, limits.tol), (escapes, beyond)
+            )
+            new = select(
+                escapes, new._replace(status=jnp.int32(STALLED), residual=1 + new.residual), new
+            )
+        decides = (
+            (aim.number == 0) | (new.status == Status.SOLVED) | (new.status == Status.INFEASIBLE)
+        )
+        better = ~aim.feasibility & (new.residual < best.residual) & (best.status == STALLED)
+        best = select(decides | better, new, best)
+        best = best._replace(iterations=new.iterations, history=new.history)
+        feasible = tally.feasible | aim.feasibility | escapes
+        restart = jnp.where(escapes, beyond, jnp.where(feasible & (number % 2 == 1), plain, start))
+        return _Tally(Aim(restart, number, ~feasible, feasible & ~escapes), best, feasible)
+
+    def is_open(tally: _Tally) -> Array:
+        number, best = tally.aim.number, tally.best
+        stalled = (best.status == STALLED) & ((number < MOST_ATTEMPTS) | (limits.tol <= 0))
+        failed = stalled | ((best.status == Status.DIVERGED) & ~tally.feasible)
+        return (number == 0) | (failed & (best.iterations < limits.max_iter))
+
+    no, unconstrained = jnp.asarray(False), jnp.asarray(problem.size == problem.own.size)
+    first = _Tally(Aim(start, jnp.int32(0), no, no), Report.blank(task, start), unconstrained)
+    return lax.while_loop(is_open, attempt, first).best

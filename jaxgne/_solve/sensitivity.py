@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import when
-from .active_set import ActiveSet
-from .complementarity import Complementarity
-from .forms import choose_form
-from .judge import Sizes
-from .model import Model
-from .system import System
-from .units import Units
+from .._judge.residual import Sizes
+from .._judge.verdict import active_set
+from .._newton.complementarity import Complementarity
+from .._newton.forms import choose_form
+from .._newton.model import Model
+from .._newton.system import System
+from .._newton.units import Units
 
 MOST_PASSES = 30
 MOST_PROJECTIONS = 3
@@ -30,14 +30,8 @@ class Sensitivity:
 
         # Whatever is active within the solve's error counts so. Else rounding would choose the side
         # of a kink.
-        sizes = Sizes.of(problem, model, tol)
-        (position, pressure), (length, force) = (
-            problem.pair(omega, model.forces),
-            sizes.pair(problem),
-        )
-        outward = jnp.where(problem.upper - position < position - problem.lower, 1, -1)
-        tilt = outward * jnp.minimum(20 * residual + 200 * problem.eps, 1e-3)
-        self.active = ActiveSet.predict(problem, position + length * (pressure / force + tilt))
+        margin = jnp.minimum(20 * residual + 200 * problem.eps, 1e-3)
+        self.active = active_set(problem, model, Sizes.of(problem, model, tol), margin)
 
     def solve(self, target: Array) -> Array:
         system = self._system(transposed=False)

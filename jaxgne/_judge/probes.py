@@ -1,0 +1,52 @@
+"""Gradients beside a point, which expose one that vanishes only at a tie or by underflow."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.vectors import positive_or
+from .._newton.complementarity import Complementarity
+
+RATIO = 3  # between the distances of far probes
+FAR = 40  # probes towards the origin, and half as many to either side
+
+
+def find_descent(
+    problem: Complementarity, omega: Array, forces: Array, length: Array, terms: Array, tol: Array
+) -> tuple[Array, Array]:
+    """Whether some cost still falls at a probe, in the direction that led there, and that probe.
+
+    All decisions are probed a hair to either side. Those whose conditions have no terms at all are
+    probed at every distance too.
+    """
+    eps, decision, own = problem.eps, problem.is_decision, problem.inclusion.own
+    flat = decision & (terms < jnp.finfo(omega.dtype).tiny / eps**2)
+    length, origin = positive_or(length, 1), problem.admit(0 * omega)
+    here = problem.profile(problem.cut(problem.nudged(omega))[0])
+    slopes = own and own.gradient(here, here)
+
+    def forces_at(probe: Array) -> Array:
+        """Where there are costs, each player moves alone."""
+        if own is None:
+            return problem.forward(probe)
+        change = own.gradient(problem.profile(problem.cut(probe)[0]), here) - slopes
+        rest = len(problem.unfolding.decisions) - len(change.parts)
+        return forces + problem.join(
+            [*change.parts, *[0] * rest], [0] * len(problem.unfolding.multipliers)
+        )
+
+    def look(carry: tuple) -> tuple:
+        index = carry[2].astype(omega.dtype)
+        side, beyond = 1 - 2 * (index % 2), index - 2 - FAR
+        inward = origin + (omega - origin) * RATIO ** (1 - index)
+        outward = omega + side * length * RATIO ** (beyond // 2 - FAR / 4)
+        far = jnp.where(flat, jnp.where(beyond < 0, inward, outward), omega)
+        probe = problem.admit(
+            jnp.where(index < 2, omega + decision * side * eps**0.5 * length, far)
+        )
+        rise = jnp.sign(probe - omega) * forces_at(problem.nudged(probe))
+        falls = decision & (rise < -(eps**0.25 + 2 * tol) * terms - jnp.finfo(omega.dtype).tiny)
+        return jnp.any(falls), jnp.where(falls, probe, omega), carry[2] + 1
+
+    count = jnp.where(jnp.any(flat), 2 + 2 * FAR, 2)
+    first = (jnp.asarray(False), omega, jnp.int32(0))
+    return lax.while_loop(lambda carry: ~carry[0] & (carry[2] < count), look, first)[:2]
