@@ -108,9 +108,8 @@ def parallel_rows(rng, count):
     """The rows (1, 1) and (1, 1 + gap) both bind. Powers of two keep the data exact in float32."""
     A = np.ones((count, 2, 2))
     A[:, 1, 1] += 2.0 ** -rng.integers(2, 21, count)
-    x, multipliers = 2.0 ** rng.integers(-1, 2, (2, count, 2)) * 2.0 ** rng.integers(
-        -8, 9, (count, 1)
-    )
+    unit = 2.0 ** rng.integers(-8, 9, (count, 1))
+    x, multipliers = unit * 2.0 ** rng.integers(-1, 2, (2, count, 2))
     b, target = np.einsum("gij,gj->gi", A, x), x + np.einsum("gij,gi->gj", A, multipliers)
     jacobian = np.concatenate([np.zeros_like(A), np.linalg.inv(A)], -1)
     theta = np.hstack([target, b])

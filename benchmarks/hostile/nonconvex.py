@@ -20,8 +20,10 @@ def saddles(rng, count):
     """Quadratic costs on the unit box, most of them indefinite, with a KKT point inside it."""
     shape = (count, SIZE)
     J = rng.uniform(-0.1, 0.1, (*shape, SIZE))
+    concave = rng.choice([0, 0, 0, 0.3], (count, 1))  # mostly, no diagonal entry shows the saddle
     for own in SLICES:
-        diagonal = rng.uniform(1, 2, (count, EACH)) * rng.choice([-1, 1, 1, 1], (count, EACH))
+        sign = np.where(rng.random((count, EACH)) < concave, -1, 1)
+        diagonal = sign * rng.uniform(1, 2, (count, EACH))
         cross = np.sqrt(np.abs(diagonal.prod(-1))) * rng.choice([-2, -1.5, 0.3, 1.5, 2], count)
         J[:, own, own] = np.where(np.eye(EACH), diagonal[..., None], cross[:, None, None])
     inside = np.where(rng.random((count, 1)) < 0.3, 0.5, rng.uniform(0.2, 0.8, shape))
