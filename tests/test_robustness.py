@@ -1,0 +1,86 @@
+"""A seeded sample of the robustness benchmark, and checks of its own answers.
+
+Compiling is the cost, so the sample takes many games of few structures.
+"""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import linprog, nnls
+
+import hostile
+import jaxgne as gne
+from hostile.derivatives import check
+from hostile.judge import judge
+
+LINEAR = ["lp-huge", "allocation-huge", "chain-floors", "chain-ceilings", "infeasible", "unbounded"]
+NONLINEAR = ["guards", "guards-huge", "logit", "logit-huge", "logit-sizes", "penalty", "saddles"]
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float64") for name in LINEAR + NONLINEAR] + [(name, "float32") for name in LINEAR],
+)
+def test_no_verdict_is_false(name, dtype):
+    family = hostile.GAMES[name]
+    verdicts = judge(family, 64, dtype)
+    assert not np.flatnonzero(verdicts.false).tolist()
+    if family.monotone and family.truth == gne.Status.SOLVED and dtype == "float64":
+        assert not np.flatnonzero(~verdicts.right).tolist()
+
+
+@pytest.mark.parametrize("name", ["d-parallel-rows", "d-unequal-limits", "d-price-takers"])
+def test_no_derivative_is_finite_and_wrong(name):
+    checks = check(hostile.DERIVATIVES[name], 64)
+    assert not np.argwhere(checks.wrong).tolist()
+    assert checks.right.any() or name == "d-price-takers"  # which may all be refused
+
+
+def test_a_game_does_not_depend_on_how_many_are_drawn():
+    family, case = hostile.GAMES["log-huge"], hostile.case("log-huge", 300)
+    for count in (301, 1000):
+        np.testing.assert_array_equal(family.data(count)["answer"][300], case.answer)
+
+
+def imbalance(case, slopes):
+    """The part of the pseudogradient at the answer that no binding constraint can balance."""
+    x, size, n = case.answer, case.data["size"], len(case.answer)
+    box = case.game.local or gne.Box()
+    A = np.vstack([-np.eye(n), np.eye(n), *(rows.A for rows in case.game.shared)])
+    limits = [np.broadcast_to(bound, n) for bound in (-box.lower, box.upper)]
+    b = np.concatenate([*limits, *(rows.b for rows in case.game.shared)])
+    norms = np.abs(A) @ size
+    slack = (b - A @ x) / norms
+    assert slack.min() > -1e-12
+    normals = np.vstack([(A * size / norms[:, None])[slack < 1e-12], np.zeros(n)])
+    return nnls(normals.T, -slopes * size)[1]
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, family in hostile.GAMES.items() if "answer" in family.data(1)]
+)
+def test_planted_answers_meet_the_kkt_conditions(name):
+    for k in range(3):
+        case = hostile.case(name, k)
+        game, size = case.game, case.data["size"]
+        at, beside = (
+            np.asarray(pseudogradient(game.costs, game.sizes, x, game.params))
+            for x in (case.answer, case.answer + size / 10)
+        )
+        assert imbalance(case, at) < 1e-10 * np.abs(beside * size).max()
+
+
+@jax.jit(static_argnums=(0, 1))
+def pseudogradient(costs, sizes, x, params):
+    gradients = jax.numpy.stack([jax.grad(cost)(x, params) for cost in costs])
+    return gradients[np.repeat(np.arange(len(sizes)), sizes), np.arange(len(x))]
+
+
+@pytest.mark.parametrize(("name", "code"), [("infeasible", 2), ("unbounded", 3)])
+def test_highs_agrees_where_there_is_no_equilibrium(name, code):
+    for k in range(20):
+        data = hostile.case(name, k).data
+        bounds = np.stack([data["lower"], data["upper"]], 1)
+        bounds = np.where(np.abs(bounds) < 1e15, bounds, np.copysign(np.inf, bounds))
+        c = data["c"] / np.abs(data["c"]).max()
+        assert linprog(c, data["A"], data["b"], bounds=bounds).status == code
