@@ -43,16 +43,17 @@ class System:
 
     The factors are those of K + D + ε·``stiffness``, which is regular if K is monotone. Each call
     of ``correction`` is a proximal step, so repeated calls remove the regularisation, and of many
-    solutions approach the nearest.
+    solutions approach the nearest. ε is what the form needs, and at ``least`` as given.
     """
 
     def __init__(
-        self, jacobian: Jacobian, diagonal: Array, stiffness: Array, transposed: bool = False
+        self, jacobian: Jacobian, diagonal: Array, stiffness: Array, transposed: bool = False, least: Any = 0
     ) -> None:
         self.given = jnp.isinf(diagonal)
         self.diagonal = jnp.where(self.given, 0, diagonal)
         self.scale = lax.rsqrt(stiffness + diagonal)
-        self.regularisation = float(jnp.finfo(diagonal.dtype).eps) ** jacobian.stability
+        needed = float(jnp.finfo(diagonal.dtype).eps) ** jacobian.stability
+        self.regularisation = jnp.maximum(needed, least).astype(diagonal.dtype)
         share = (self.diagonal + self.regularisation * stiffness) * self.scale**2
         factorise = jacobian.factorise_transposed if transposed else jacobian.factorise
         self.correction = factorise(self.scale, jnp.where(self.given, 1, share))

@@ -143,8 +143,7 @@ class Attempt:
             pressed = guesses.from_point(problem, at, forces, path.units.stiffness)
             active = select(guessed | claims, pressed, guesses.from_path(barrier, last.path))
             return self._plan(
-                search, model._replace(omega=at, forces=forces), sizes, active, claims
-            )
+                search, model._replace(omega=at, forces=forces), sizes, active, claims, ~guessed)
 
         goes_on = (status == RUNNING) & (advances | (guess.tries > 0))
         return when(
@@ -152,8 +151,7 @@ class Attempt:
         )
 
     def _plan(
-        self, search: Search, model: Model, sizes: Sizes, active: ActiveSet, claims: Array
-    ) -> Search:
+        self, search: Search, model: Model, sizes: Sizes, active: ActiveSet, claims: Array, from_path: Array) -> Search:
         """Solve one Newton system, for the next guess or for the path's next direction.
 
         Where the residual ``claims`` success, the step to that guess decides.
@@ -162,7 +160,10 @@ class Attempt:
         guessing, given = (guess.tries > 0) | claims, active.given(problem)
         equations = active.equations(problem, model.omega, model.forces)
         diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), path.diagonal(barrier, model))
-        system = System(model.jacobian, diagonal + self.softness, path.units.stiffness)
+        # Rounding moves a barely regularised step along any continuum of solutions.
+        first = guessing & ~claims & (from_path | (search.report.iterations == self.task.iterations))
+        least = first * problem.eps**0.45
+        system = System(model.jacobian, diagonal + self.softness, path.units.stiffness, least=least)
 
         def side(targets: Array) -> Array:
             return jnp.where(guessing, -equations, barrier.side(path.base, model.forces, targets))

@@ -32,7 +32,7 @@ class Path(Pytree):
     traces: Array
     error: Array  # at the base, as work
     least_error: Array  # when it last halved
-    extent: Array  # of x in its first units, when it last doubled
+    extent: Array  # of x or of its work, in the first units, when it last doubled
     idle: Array  # steps since either
 
     @classmethod
@@ -70,7 +70,8 @@ class Path(Pytree):
         )
         imbalance = abs(barrier.residual(point, model.forces)) * path._lengths
         error = barrier.mean(point) + jnp.mean(imbalance)
-        extent = jnp.max(problem.is_decision * abs(model.omega) / first.length)
+        growth = jnp.maximum(1 / first.length, model.data / first.work)
+        extent = jnp.max(problem.is_decision * abs(model.omega) * growth)
         halved, doubled = error < self.least_error / 2, extent > 2 * self.extent
         return path._replace(
             error=error,

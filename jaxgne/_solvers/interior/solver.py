@@ -22,6 +22,7 @@ BLOCK_WORK = 1e7  # of the factorisations of one block of games
 class _Tally(Pytree):
     aim: Aim  # of the next attempt
     best: Report
+    traced: Array  # paths so far
     feasible: Array  # whether a search for a conflict would be in vain
 
 
@@ -100,8 +101,9 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
         best = select(decides | better, new, best)
         best = best._replace(iterations=new.iterations, history=new.history)
         feasible = tally.feasible | aim.feasibility | escapes
-        restart = jnp.where(escapes, beyond, jnp.where(feasible & (number % 2 == 1), plain, start))
-        return _Tally(Aim(restart, number, ~feasible, feasible & ~escapes), best, feasible)
+        traces = feasible & ~escapes
+        restart = jnp.where(escapes, beyond, jnp.where(traces & (tally.traced % 2 == 0), plain, start))
+        return _Tally(Aim(restart, number, ~feasible, traces), best, tally.traced + traces, feasible)
 
     def is_open(tally: _Tally) -> Array:
         number, best = tally.aim.number, tally.best
@@ -110,5 +112,5 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
         return (number == 0) | (failed & (best.iterations < limits.max_iter))
 
     no, unconstrained = jnp.asarray(False), jnp.asarray(problem.size == problem.own.size)
-    first = _Tally(Aim(start, jnp.int32(0), no, no), Report.blank(task, start), unconstrained)
+    first = _Tally(Aim(start, jnp.int32(0), no, no), Report.blank(task, start), jnp.int32(0), unconstrained)
     return lax.while_loop(is_open, attempt, first).best
