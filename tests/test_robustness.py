@@ -68,6 +68,7 @@ def test_planted_answers_meet_the_kkt_conditions(name):
             for x in (case.answer, case.answer + size / 10)
         )
         assert imbalance(case, at) < 1e-10 * np.abs(beside * size).max()
+        assert (beside - at) @ size >= 0 or not hostile.GAMES[name].monotone
 
 
 @jax.jit(static_argnums=(0, 1))

@@ -30,7 +30,7 @@ class Curve(NamedTuple):
 LOG = Curve(lambda u, _: -jnp.log(u), lambda u, _: -1 / u, reaches_zero=False)
 LOG1P = Curve(lambda u, _: -jnp.log1p(u), lambda u, _: -1 / (1 + u))
 POWER = Curve(lambda u, p: u**p / p, lambda u, p: u ** (p - 1), (1.3, 3))
-ROOT = Curve(POWER.value, POWER.derivative, (-2, -0.2), reaches_zero=False)
+ISOELASTIC = Curve(lambda u, p: u**-p / p, lambda u, p: -(u ** (-p - 1)), (0.2, 2), False)
 BPR = Curve(lambda u, p: u * (1 + 0.15 * u**p), lambda u, p: 1 + 0.15 * (p + 1) * u**p, (3, 5))
 SOFTPLUS = Curve(
     lambda u, p: jax.nn.softplus(p * (u - 1)),
@@ -107,8 +107,8 @@ FAMILIES = [
     family("power-huge", POWER, huge=True),
     family("power-sizes", POWER, spread=8),
     family("power-starts", POWER, poor_start=True),
-    family("isoelastic", ROOT),
-    family("isoelastic-starts", ROOT, poor_start=True),
+    family("isoelastic", ISOELASTIC),
+    family("isoelastic-starts", ISOELASTIC, poor_start=True),
     family("bpr", BPR),
     family("bpr-huge", BPR, huge=True),
     family("softplus", SOFTPLUS),
