@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import pytree
-from .._base.checks import blank, check_scalar
 from .._base.closure import Closure
 from .._base.control import exact_products
+from .._base.recording import Reader
+from .._base.rewriting import see_through
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, positive_or
 from .._game.formulation import BaseGame
@@ -82,7 +83,8 @@ def select(
         raise ValueError(f"{type(method).__name__} cannot select. Use TikhonovPFB() or HSDM().")
     batch_axes, params = np.ndim(game._batch_marker), getattr(game, "params", None)
     params = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape[batch_axes:], p.dtype), params)
-    check_scalar("objective(x, params)", objective, blank(game._profile_shape()), params)
+    reader = Reader(options.dtype, params)
+    objective = reader.scalar("objective(x, params)", objective, "cost", game._profile_shape())
     accuracy = DEFAULT_ACCURACY[options.dtype.name] if accuracy is None else accuracy
     accuracy = jnp.asarray(as_setting("accuracy", accuracy, 0, 1), options.dtype)
     options = options._replace(objective=objective, accuracy=accuracy)
@@ -194,7 +196,7 @@ def _select(game: BaseGame, start: Start | None, options: Options) -> Selection:
         params = getattr(game, "params", None)
         assert given is not None
         value = problem.of_profile(lambda x: jnp.asarray(given(x, params), options.dtype))
-        slope = Closure(jax.grad(lambda x: value(x)), problem.inclusion.shapes.primal)
+        slope = see_through(Closure(jax.grad(lambda x: value(x)), problem.inclusion.shapes.primal))
         inclusion = problem.inclusion = problem.inclusion._replace(objective=slope)
         named = not isinstance(options.method, Auto)
         frozen = lax.stop_gradient((inclusion, problem.start(start), options))

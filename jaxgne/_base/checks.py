@@ -87,7 +87,7 @@ def check_data(name: str, tree: Any, allow_sparse: bool = False) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree, None if allow_sparse else is_sparse):
         place = name + jax.tree_util.keystr(path)
         _check_dense(place, leaf)
-        if not isinstance(leaf, int | float | np.ndarray | np.generic | jax.Array):
+        if not isinstance(leaf, int | float | complex | np.ndarray | np.generic | jax.Array):
             raise TypeError(
                 f"{place} must be a number or an array, not {type(leaf).__name__}. "
                 "Let the cost function close over anything else."
@@ -99,6 +99,11 @@ def check_data(name: str, tree: Any, allow_sparse: bool = False) -> None:
 def is_real(leaf: Any) -> bool:
     """Whether a leaf holds floating-point numbers."""
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", bool), jnp.floating)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether a leaf holds random keys, which NumPy cannot."""
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", bool), jax.dtypes.prng_key)
 
 
 def check_fits(name: str, value: Any, shape: tuple[int, ...]) -> None:
@@ -120,30 +125,3 @@ def check_ordered(low_name: str, low: Any, high_name: str, high: Any) -> None:
     require(np.less_equal, f"{low_name} is above {high_name}", low, high)
     require(lambda v: v < np.inf, f"{low_name} cannot be +inf", low)
     require(lambda v: v > -np.inf, f"{high_name} cannot be -inf", high)
-
-
-def result_shape(name: str, function: Any, *arguments: Any) -> tuple[int, ...]:
-    """Trace a user's function, and return the shape of the one array that it must give."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    try:
-        result = jax.eval_shape(function, *arguments)
-    except Exception as error:
-        error.add_note(
-            f"Raised by {name}. It must take these arguments and be written with jax.numpy. "
-            "Check too that params was passed, and holds arrays where it needs them, not lists."
-        )
-        raise
-    if not isinstance(result, jax.ShapeDtypeStruct):
-        raise TypeError(f"{name} must return one array, not {type(result).__name__}.")
-    return result.shape
-
-
-def check_scalar(name: str, function: Any, *arguments: Any) -> None:
-    if (shape := result_shape(name, function, *arguments)) != ():
-        raise ValueError(f"{name} must return a scalar, but returned shape {shape}.")
-
-
-def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    """A stand-in for an array of real numbers, to trace functions on."""
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))

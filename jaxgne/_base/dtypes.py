@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .checks import is_real
+from .checks import is_key, is_real
 
 T = TypeVar("T")
 
@@ -34,3 +34,13 @@ def with_dtype(tree: T, dtype: np.dtype) -> T:
         return (jnp if isinstance(leaf, jax.core.Tracer) else np).asarray(leaf, wanted)
 
     return jax.tree.map(cast, tree)
+
+
+def copied(tree: T) -> T:
+    """Copy the NumPy arrays. JAX may keep their memory, and read it after a call has returned."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def on_host(tree: T) -> T:
+    """The leaves as NumPy arrays, but for random keys."""
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .checks import is_traced
+from .checks import is_key, is_traced
 from .interpreter import bind
 
 LEAST_FAMILY = 8  # fewer functions run faster apart
@@ -87,10 +87,10 @@ def _numbers(trace: ClosedJaxpr) -> list[Any]:
 
 def _merged(traces: list[ClosedJaxpr]) -> tuple[Any, Callable[..., Any]]:
     def same(a: Any, b: Any) -> bool:
-        return a is b or (not is_traced(a, b) and np.array_equal(a, b))
+        return a is b or (not (is_traced(a, b) or is_key(a)) and np.array_equal(a, b))
 
     def stack(column: Sequence[Any]) -> Any:
-        return jnp.stack(column) if is_traced(column) else np.stack(column)
+        return jnp.stack(column) if is_traced(column) or is_key(column[0]) else np.stack(column)
 
     columns, jaxpr = list(zip(*map(_numbers, traces), strict=True)), traces[0].jaxpr
     differing = {k: stack(c) for k, c in enumerate(columns) if not all(same(v, c[0]) for v in c)}

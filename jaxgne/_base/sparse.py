@@ -41,12 +41,14 @@ class Sparse(BCOO):
 
 
 def as_params(params: Any) -> Any:
-    """Check a game's ``params``, and convert the sparse matrices in it."""
+    """Check a game's ``params``, and convert the sparse matrices and the functions in it."""
 
     def convert(path: Any, leaf: Any) -> Any:
+        if callable(leaf):  # such as the activation in a neural network; it becomes structure
+            return jax.tree_util.Partial(leaf)
         return _as_sparse("params" + jax.tree_util.keystr(path), leaf) if is_sparse(leaf) else leaf
 
-    if any(map(is_sparse, jax.tree.leaves(params, is_sparse))):
+    if any(is_sparse(leaf) or callable(leaf) for leaf in jax.tree.leaves(params, is_sparse)):
         params = jax.tree.map_with_path(convert, params, is_leaf=is_sparse)
     check_data("params", params, allow_sparse=True)
     return params

@@ -3,6 +3,7 @@
 Both analyses treat an operation that they do not know with caution, so that it costs speed only.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -29,6 +30,7 @@ _PRODUCTS = frozenset(
 )
 # Operations from sparse matrices to the data and the indices of another.
 _SPARSE_RESULTS = frozenset({"bcoo_sort_indices", "bcoo_spdot_general", "bcoo_transpose"})
+_COMPLEX = frozenset({"complex", "conj", "fft", "imag", "real"})
 _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 
 
@@ -38,6 +40,12 @@ def is_affine(function: Closure) -> bool:
     degrees = interpret(
         jaxpr, function.constants, [_AFFINE] * len(jaxpr.invars), lambda _: _CONSTANT, _degree
     )
+    return all(degree <= _AFFINE for degree in degrees)
+
+
+def is_affine_in(jaxpr: Any, chosen: list[bool]) -> bool:
+    """Whether a jaxpr is provably affine in some of its inputs, when the others are fixed."""
+    degrees = _call_degrees(jaxpr, [_AFFINE if flag else _CONSTANT for flag in chosen])
     return all(degree <= _AFFINE for degree in degrees)
 
 
@@ -105,10 +113,28 @@ def _unsigned(equation: JaxprEqn, inputs: list[tuple[Any, bool]]) -> list[tuple[
     values = [value for value, _ in inputs]
     if varies and name in ("sub", "neg"):
         return [(sum(values[1:], values[0]), True)]
+    if varies and name in _COMPLEX:
+        return [(_complex_bound(equation, inputs), True)]
     scales = name in _PRODUCTS or name == "div"
     if varies and scales:
-        values = [value if flag else jnp.abs(value) for value, flag in inputs]
+        values = [value if flag else _magnitude(value) for value, flag in inputs]
     results = bind(equation, *values)
     if varies and not scales and name not in _MOVES:
-        results = [r if jnp.iscomplexobj(r) else jnp.abs(r) for r in results]
+        results = list(map(_magnitude, results))
     return [(value, varies) for value in results]
+
+
+def _magnitude(value: Any) -> Any:
+    """The absolute value, which keeps a complex type."""
+    return jnp.abs(value).astype(jnp.result_type(value))
+
+
+def _complex_bound(equation: JaxprEqn, inputs: list[tuple[Any, bool]]) -> Any:
+    """A bound on the moduli of an operation's result, from bounds on those of its inputs."""
+    result: Any = equation.outvars[0].aval
+    bound: Any = sum(jnp.abs(value) for value, varies in inputs if varies)
+    if equation.primitive.name == "fft":  # whose coefficients all have one modulus
+        lengths, kind = equation.params["fft_lengths"], equation.params["fft_type"].name
+        bound = bound.sum(tuple(range(-len(lengths), 0)), keepdims=True)
+        bound *= {"IFFT": 1 / math.prod(lengths), "IRFFT": 2 / math.prod(lengths)}.get(kind, 1)
+    return jnp.broadcast_to(bound, result.shape).astype(result.dtype)

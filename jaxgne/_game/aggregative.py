@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, blank, check_data, check_scalar, result_shape
+from .._base.checks import as_count, check_data
+from .._base.dtypes import common_dtype
 from .._base.pytree import static
+from .._base.recording import Reader
 from .._base.sparse import as_params
 from .._sets.base import Shape
 from .constraints import Capacity, Constraint, as_constraints
 from .formulation import Aggregate, BaseGame, Block, Formulation
 from .nonsmooth import Nonsmooth
-from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
+from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
 
 
 class AggregativeGame(BaseGame):
@@ -66,17 +68,21 @@ class AggregativeGame(BaseGame):
         weights: Any = None,
     ) -> None:
         shape = as_table_shape(shape)
-        contribution = contribution or _whole_decision
-        params = as_params(params)
-        own, agent = blank(shape[1:]), one_agent(agents, shape[0])
-        total = result_shape("contribution(x_i, agent)", contribution, own, agent)
-        check_scalar("cost(x_i, total, agent, params)", cost, own, blank(total), agent, params)
-        check_local("local", local, shape, (agent, params))
-        check_nonsmooth("nonsmooth", nonsmooth, shape, (agent, params))
+        params, weights = as_params(params), as_weights(weights, shape[0])
+        dtype = common_dtype((agents, params, local, shared, nonsmooth, weights))
+        own, agent = shape[1:], one_agent(agents, shape[0])
+        reader = Reader(dtype, agent, params)
+        contribution = reader.given(agent).array(
+            "contribution(x_i, agent)", contribution or _whole_decision, "constraint", own
+        )
+        total = contribution._shape
+        cost = reader.scalar("cost(x_i, total, agent, params)", cost, "cost", own, total)
+        local = as_local("local", local, shape, reader)
+        nonsmooth = as_nonsmooth("nonsmooth", nonsmooth, shape, reader)
         self._set(cost=cost, shape=shape, agents=agents, params=params, local=local)
         self._set(contribution=contribution, wardrop=bool(wardrop), nonsmooth=nonsmooth)
-        self._set(shared=as_constraints(shared, shape, total, params))
-        self._set(weights=as_weights(weights, shape[0]))
+        self._set(shared=as_constraints(shared, shape, total, reader.given(params)))
+        self._set(weights=weights)
 
     def __repr__(self) -> str:
         return (

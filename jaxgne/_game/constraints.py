@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_real, blank, check_fits, require, result_shape
+from .._base.checks import as_real, check_fits, require
 from .._base.pytree import Pytree, static
+from .._base.recording import Reader
 from .._base.sparse import Sparse, as_matrix
 from .._sets.base import Shape
 from .._sets.box import as_bounds
@@ -23,8 +24,8 @@ ByPlayer = Callable[[Array], Array]  # turns a profile into a row for each playe
 class Constraint(Pytree):
     """A shared constraint. It gets one array in ``sol.multipliers``."""
 
-    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
-        """Check the constraint against the shapes of the profile and of the total."""
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
+        """Check against the shapes of the profile and of the total, and record any function."""
         raise NotImplementedError
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
@@ -47,8 +48,9 @@ class LinearInequality(Constraint):
         A, b = as_rows("LinearInequality", "A", A, "b", b)
         self._set(A=A, b=b)
 
-    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         _check_columns(f"{name}'s A", self.A, shape)
+        return self
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         return _linear_term(self.A, rows, Range(-math.inf, self.b))
@@ -67,8 +69,9 @@ class LinearEquality(Constraint):
         E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
         self._set(E=E, h=h)
 
-    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         _check_columns(f"{name}'s E", self.E, shape)
+        return self
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         return _linear_term(self.E, rows, Range(self.h, self.h, equality=True))
@@ -79,8 +82,8 @@ class ConvexInequality(Constraint):
 
     g: Callable[..., Array] = static()
 
-    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
-        result_shape(f"{name}'s g(x, params)", self.g, blank(shape), params)
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
+        return self._replace(g=reader.array(f"{name}'s g(x, params)", self.g, "constraint", shape))
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         return Term(
@@ -107,11 +110,12 @@ class Capacity(Constraint):
         lower, limit = as_bounds("Capacity", "lower", lower, "limit", limit)
         self._set(limit=limit, lower=lower, _equality=equal is not None)
 
-    def _check(self, name: str, shape: Shape, total: Shape | None, params: Any) -> None:
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         if total is None:
             raise ValueError(f"{name} bounds the players' total, so they must have equal sizes.")
         check_fits(f"{name}'s limit", self.limit, total or (1,))
         check_fits(f"{name}'s lower", self.lower, total or (1,))
+        return self
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
         def shares(x: Any) -> Array:
@@ -123,7 +127,10 @@ class Capacity(Constraint):
 
 
 def as_constraints(
-    shared: Sequence[Constraint] | Constraint | None, shape: Shape, total: Shape | None, params: Any
+    shared: Sequence[Constraint] | Constraint | None,
+    shape: Shape,
+    total: Shape | None,
+    reader: Reader,
 ) -> tuple[Constraint, ...]:
     """Check a game's ``shared`` argument."""
     if not isinstance(shared, list | tuple):
@@ -135,8 +142,7 @@ def as_constraints(
                 f"shared[{index}] must be a LinearInequality, LinearEquality, ConvexInequality "
                 f"or Capacity, not {type(constraint).__name__}."
             )
-        constraint._check(f"shared[{index}]", shape, total, params)
-    return tuple(shared)
+    return tuple(c._checked(f"shared[{k}]", shape, total, reader) for k, c in enumerate(shared))
 
 
 def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) -> tuple[Any, Any]:

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_real
+from .._base.dtypes import common_dtype
 from .._base.pytree import static
+from .._base.recording import Reader
 from .._sets.base import Shape
 from .actions import Listed
 from .aggregative import row_numbers
@@ -43,7 +45,8 @@ class FiniteGame(BaseGame):
             )
         sizes = shape[1:]
         total = sizes[:1] if len(set(sizes)) == 1 else None
-        shared = as_constraints(shared, (sum(sizes),), total, None)
+        reader = Reader(common_dtype((costs, shared)), None)
+        shared = as_constraints(shared, (sum(sizes),), total, reader)
         self._set(costs=costs, shared=shared, sizes=sizes)
 
     def __repr__(self) -> str:

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, blank, check_scalar, result_shape
+from .._base.checks import as_count
+from .._base.dtypes import common_dtype
 from .._base.pytree import static
+from .._base.recording import Reader
 from .._base.sparse import as_params
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
@@ -22,7 +24,7 @@ from .constraints import Constraint, as_constraints
 from .costs import Costs
 from .formulation import BaseGame, Block, Formulation, Parts, Term, as_rows_of, from_rows
 from .nonsmooth import L1, Nonsmooth
-from .players import Local, as_weights, check_local, check_nonsmooth, full_weights, local_parts
+from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
 
 Function = Callable[[Array, Any], Array]
 
@@ -69,13 +71,16 @@ class Game(BaseGame):
     ) -> None:
         if callable(costs):
             raise TypeError("costs must be a list with one function per player.")
-        self._set(costs=tuple(costs), _given_gradient=None)
-        self._describe(sizes, params, local, shared, nonsmooth, weights)
-        if len(self.costs or ()) != len(self.sizes):
+        costs = tuple(costs)
+        reader = self._describe(sizes, params, local, shared, nonsmooth, weights)
+        if len(costs) != len(self.sizes):
             raise ValueError(f"There are {len(costs)} costs, but sizes has {len(sizes)} players.")
-        for index, cost in enumerate(self.costs or ()):
-            name = f"costs[{index}](x, params)"
-            check_scalar(name, cost, blank(self._profile_shape()), self.params)
+        shape = self._profile_shape()
+        records = (
+            reader.scalar(f"costs[{index}](x, params)", cost, "cost", shape)
+            for index, cost in enumerate(costs)
+        )
+        self._set(costs=tuple(records), _given_gradient=None)
 
     @classmethod
     def from_pseudogradient(
@@ -91,29 +96,33 @@ class Game(BaseGame):
     ) -> "Game":
         """The variational inequality of ``F(x, params)``, which returns an array shaped like x."""
         game = object.__new__(cls)
-        game._set(costs=None, _given_gradient=F)
-        game._describe(sizes, params, local, shared, nonsmooth, weights)
+        reader = game._describe(sizes, params, local, shared, nonsmooth, weights)
         shape = game._profile_shape()
-        if (found := result_shape("F(x, params)", F, blank(shape), game.params)) != shape:
-            raise ValueError(f"F must return shape {shape}, like x, but returned {found}.")
+        record = reader.array("F(x, params)", F, "map", shape)
+        if record._shape != shape:
+            raise ValueError(f"F must return shape {shape}, like x, but returned {record._shape}.")
+        game._set(costs=None, _given_gradient=record)
         return game
 
     def _describe(
         self, sizes: Any, params: Any, local: Any, shared: Any, nonsmooth: Any, weights: Any
-    ) -> None:
+    ) -> Reader:
+        """Set all but the costs, and return a reader for those."""
         if not hasattr(sizes, "__len__") or len(sizes) == 0:
             raise ValueError("sizes must list the number of variables of at least one player.")
         sizes = tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes))
-        params = as_params(params)
+        params, weights = as_params(params), as_weights(weights, len(sizes))
+        reader = Reader(common_dtype((params, local, shared, nonsmooth, weights)), params)
         total = sizes[:1] if len(set(sizes)) == 1 else None
         self._set(
             sizes=sizes,
             params=params,
-            local=_checked("local", local, Box, check_local, sizes, params),
-            shared=as_constraints(shared, (sum(sizes),), total, params),
-            nonsmooth=_checked("nonsmooth", nonsmooth, L1, check_nonsmooth, sizes, params),
-            weights=as_weights(weights, len(sizes)),
+            local=_checked("local", local, Box, as_local, sizes, reader),
+            shared=as_constraints(shared, (sum(sizes),), total, reader),
+            nonsmooth=_checked("nonsmooth", nonsmooth, L1, as_nonsmooth, sizes, reader),
+            weights=weights,
         )
+        return reader
 
     def __repr__(self) -> str:
         players, size = len(self.sizes), sum(self.sizes)
@@ -202,18 +211,19 @@ class Game(BaseGame):
 
 
 def _checked(
-    name: str, value: Any, whole: type, check: Callable[..., None], sizes: Shape, params: Any
+    name: str, value: Any, whole: type, check: Callable[..., Any], sizes: Shape, reader: Reader
 ) -> Any:
     """Check an argument that is given for the profile, for every player, or player by player."""
     if isinstance(value, list | tuple):
         if len(value) != len(sizes):
             raise ValueError(f"{name} has {len(value)} entries, for {len(sizes)} players.")
-        for index, (entry, size) in enumerate(zip(value, sizes, strict=True)):
-            check(f"{name}[{index}]", entry, (size,), (params,))
-        return tuple(value)
-    for size in [sum(sizes)] if isinstance(value, whole) else set(sizes):
-        check(name, value, (size,), (params,))
-    return value
+        pairs = enumerate(zip(value, sizes, strict=True))
+        return tuple(check(f"{name}[{k}]", entry, (size,), reader) for k, (entry, size) in pairs)
+    lengths = {sum(sizes)} if isinstance(value, whole) else set(sizes)
+    checked = {size: check(name, value, (size,), reader) for size in lengths}
+    if all(each is value for each in checked.values()) or len(checked) == 1:
+        return checked.popitem()[1]
+    return tuple(checked[size] for size in sizes)  # a function has a record for each size
 
 
 def _is_separable(local: LocalSet) -> bool:

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.checks import as_shaped, blank, check_scalar, result_shape
+from .._base.checks import as_real, as_shaped
 from .._base.closure import Closure
+from .._base.dtypes import common_dtype
 from .._base.pytree import static
+from .._base.recording import Reader
+from .._base.rewriting import see_through
 from .._base.sparse import as_params
-from .._base.structure import is_affine
+from .._base.structure import is_affine_in
 from .._sets.base import Shape
 from .._sets.duals import Range
 from .actions import Actions, Levels, Listed, Switches
@@ -95,45 +98,49 @@ class MixedGame(BaseGame):
             raise ValueError("allowed masks listed actions. For Switches, use at_most.")
         agents = getattr(continuous, "agents", None) if agents is None else agents
         params = getattr(continuous, "params", None) if params is None else params
-        contribution = contribution or _whole_action
         params = as_params(params)
         n_agents, shape = len(actions._counts), actions._action_shape
-        action, agent = blank(shape), one_agent(agents, n_agents)
+        agent = one_agent(agents, n_agents)
         sizes = _row_sizes(continuous, n_agents)
-        own = blank((max(sizes),))
+        own = (max(sizes),)
         if lift and min(sizes) < math.prod(shape):
             raise ValueError(
                 f"lift needs a continuous game with at least {math.prod(shape)} variables for "
                 "each agent, to hold the mean action."
             )
 
+        if table is not None:
+            actions = actions._listed("A table of costs was given")
+            table = as_shaped("table", table, (n_agents, *actions._counts))
+        if interaction is not None:
+            interaction = as_real("interaction", interaction)
+
+        dtype = common_dtype((actions, continuous, interaction, table, shared, agents, params))
+        reader = Reader(dtype, agent, params)
         if action_cost is not None:
-            check_scalar("action_cost(a_i, agent, params)", action_cost, action, agent, params)
+            name = "action_cost(a_i, agent, params)"
+            action_cost = reader.scalar(name, action_cost, "report", shape)
         if local is not None:
-            result_shape("local(a_i, x_i, agent, params)", local, action, own, agent, params)
-        total = result_shape("contribution(a_i, x_i, agent)", contribution, action, own, agent)
+            local = reader.array("local(a_i, x_i, agent, params)", local, "constraint", shape, own)
+        contribution = reader.given(agent).array(
+            "contribution(a_i, x_i, agent)", contribution or _whole_action, "constraint", shape, own
+        )
         if isinstance(shared, list | tuple) and not all(isinstance(c, Capacity) for c in shared):
             raise TypeError(
                 "A MixedGame's shared takes only Capacity. Put constraints on x alone in "
                 "continuous, and write the others as a contribution."
             )
 
-        functions: dict[str, tuple] = {
-            "action_cost": (action_cost, agent, params),
-            "local": (local, own, agent, params),
-            "contribution": (contribution, own, agent),
-        }
-        nonlinear = [name for name, (f, *rest) in functions.items() if _bends(f, action, *rest)]
+        functions = {"action_cost": action_cost, "local": local, "contribution": contribution}
+        nonlinear = [name for name, f in functions.items() if f is not None and _bends(f)]
         if nonlinear:
             actions = actions._listed(f"{nonlinear[0]} is not affine in the action")
-        if table is not None:
-            actions = actions._listed("A table of costs was given")
-            table = as_shaped("table", table, (n_agents, *actions._counts))
 
         self._set(_actions=actions, continuous=continuous, agents=agents, params=params)
         self._set(action_cost=action_cost, local=local, contribution=contribution)
         self._set(interaction=as_interaction(interaction, actions), table=table, lift=bool(lift))
-        self._set(shared=as_constraints(shared, (), total, params), _nonlinear=frozenset(nonlinear))
+        limits = as_constraints(shared, (), contribution._shape, reader.given(params))
+        self._set(shared=limits, _nonlinear=frozenset(nonlinear))
 
     def __repr__(self) -> str:
         shared = len(self.shared) + len(getattr(self.continuous, "shared", ()))
@@ -158,7 +165,8 @@ class MixedGame(BaseGame):
         assert isinstance(actions, Listed)
         nobody = jnp.zeros(actions.values.shape[:2], dtype)
         listed = self._replace(_nonlinear=frozenset({"action_cost"}))
-        costs = jax.grad(lambda own: listed._action_costs(own, nobody, None).sum())(nobody)
+        slopes = jax.grad(lambda own: listed._action_costs(own, nobody, None).sum())
+        costs = see_through(Closure(slopes, nobody))(nobody)
         between = None if self.interaction is None else between_agents(self.interaction)
         levels = Levels.of(actions, costs)
         return self._replace(_actions=levels, action_cost=None, interaction=between)
@@ -282,13 +290,7 @@ def _row_sizes(continuous: Any, n_agents: int) -> Shape:
     return sizes
 
 
-def _bends(function: Function | None, action: Any, *rest: Any) -> bool:
+def _bends(function: Any) -> bool:
     """Whether a function may be nonlinear in the action, so that E f(a) is not f(E a)."""
-    verdicts = []
-
-    def trace(*rest: Any) -> None:
-        if function is not None:
-            verdicts.append(not is_affine(Closure(lambda a: function(a, *rest), action)))
-
-    jax.eval_shape(trace, *rest)
-    return any(verdicts)
+    trace = function._trace.jaxpr
+    return not is_affine_in(trace, [index == 0 for index in range(len(trace.in_avals))])

@@ -1,15 +1,17 @@
 """Convex costs with kinks, each on a player's own decisions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_real, blank, check_fits, check_scalar, require, result_shape
+from .._base.checks import as_real, check_fits, require
 from .._base.closure import Closure
 from .._base.pytree import Pytree, static
+from .._base.recording import Reader
+from .._base.rewriting import see_through
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import Conjugate, Proximal, ShrunkBox, Within
@@ -21,7 +23,7 @@ from .regions import Bind
 class Nonsmooth(Pytree):
     """A cost that is added to a player's smooth one."""
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
         raise NotImplementedError
 
     def _value(self, x: Array, bind: Bind) -> Array:
@@ -46,9 +48,10 @@ class L1(Nonsmooth):
         require(lambda w: w >= 0, "L1's weight is negative", weight)
         self._set(weight=weight, center=as_real("L1's center", center))
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
         check_fits(f"{name}'s weight", self.weight, shape)
         check_fits(f"{name}'s center", self.center, shape)
+        return self
 
     def _value(self, x: Array, bind: Bind) -> Array:
         return jnp.sum(self.weight * jnp.abs(x - self.center), axis=-1)
@@ -72,9 +75,11 @@ class MaxOf(Nonsmooth):
 
     pieces: Callable[..., Array] = static()
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
-        if result_shape(f"{name}'s pieces", self.pieces, blank(shape[-1:]), *context) == ():
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
+        pieces = reader.array(f"{name}'s pieces", self.pieces, "constraint", shape[-1:])
+        if pieces._shape == ():
             raise ValueError(f"{name}'s pieces must return an array of pieces, not a scalar.")
+        return self._replace(pieces=pieces)
 
     def _value(self, x: Array, bind: Bind) -> Array:
         return bind(lambda *arguments: self.pieces(*arguments).max(axis=-1).sum())(x)
@@ -100,13 +105,14 @@ class Prox(Nonsmooth):
     prox: Callable[..., Array] = static()
     value: Callable[..., Array] | None = static(default=None)
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
         own = shape[-1:]
-        found = result_shape(f"{name}'s prox", self.prox, blank(own), blank(()), *context)
-        if found != own:
-            raise ValueError(f"{name}'s prox must return shape {own}, but returned {found}.")
-        if self.value is not None:
-            check_scalar(f"{name}'s value", self.value, blank(own), *context)
+        prox, value = reader.array(f"{name}'s prox", self.prox, "map", own, ()), self.value
+        if prox._shape != own:
+            raise ValueError(f"{name}'s prox must return shape {own}, but returned {prox._shape}.")
+        if value is not None:
+            value = reader.scalar(f"{name}'s value", value, "report", own)
+        return self._replace(prox=prox, value=value)
 
     def _value(self, x: Array, bind: Bind) -> Array:
         if self.value is None:
@@ -121,7 +127,7 @@ class Prox(Nonsmooth):
             value += jnp.finfo(zero.dtype).tiny ** 0.4
             return bind(self.prox)(value, step * weight).astype(zero.dtype)
 
-        cost = Proximal(Closure(prox, zero, np.zeros(zero.shape[:-1], zero.dtype)))
+        cost = Proximal(see_through(Closure(prox, zero, np.zeros(zero.shape[:-1], zero.dtype))))
         if local is None:
             return cost, []
         return local, [Term("private", lambda x: x, Conjugate(cost))]

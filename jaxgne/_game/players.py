@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, check_fits, require
+from .._base.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .formulation import Term
@@ -15,25 +16,25 @@ from .regions import Bind, Region
 Local = LocalSet | Region | None
 
 
-def check_local(name: str, local: Any, shape: Shape, context: tuple[Any, ...]) -> None:
-    """Check a local set. ``context`` is what user functions take after the decisions."""
+def as_local(name: str, local: Any, shape: Shape, reader: Reader) -> Local:
+    """Check a local set, and record any function in it."""
     if isinstance(local, Region):
-        local._check(name, shape, context)
-        local = local.within
-    if isinstance(local, LocalSet):
+        local = local._checked(name, shape, reader)
+        local.within._check(name, shape)
+    elif isinstance(local, LocalSet):
         local._check(name, shape)
     elif local is not None:
         raise TypeError(
             f"{name} must be a Box, Simplex, Ball, Budget, Polyhedron, ConvexSet or None, "
             f"not {type(local).__name__}."
         )
+    return local
 
 
-def check_nonsmooth(name: str, cost: Any, shape: Shape, context: tuple[Any, ...]) -> None:
-    if isinstance(cost, Nonsmooth):
-        cost._check(name, shape, context)
-    elif cost is not None:
+def as_nonsmooth(name: str, cost: Any, shape: Shape, reader: Reader) -> Nonsmooth | None:
+    if not isinstance(cost, Nonsmooth | None):
         raise TypeError(f"{name} must be an L1, MaxOf, Prox or None, not {type(cost).__name__}.")
+    return cost and cost._checked(name, shape, reader)
 
 
 def as_weights(weights: Any, n_players: int) -> Any:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
-from .._base.checks import as_real, blank, check_fits, result_shape
+from .._base.checks import as_real, check_fits
 from .._base.pytree import Pytree, static
+from .._base.recording import Reader
 from .._base.sparse import times
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
@@ -24,7 +25,7 @@ class Region(Pytree):
 
     within: LocalSet
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
         raise NotImplementedError
 
     def _terms(self, bind: Bind) -> list[Term]:
@@ -63,7 +64,7 @@ class Polyhedron(Region):
             E, h = as_rows("Polyhedron", "E", E, "h", as_real("Polyhedron's h", h))
         self._set(A=A, b=b, E=E, h=h, within=Box(lower, upper))
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
         for matrix_name, bound_name in ("Ab", "Eh"):
             if (matrix := getattr(self, matrix_name)) is None:
                 continue
@@ -75,6 +76,7 @@ class Polyhedron(Region):
                 )
             check_fits(f"{name}'s {matrix_name}", matrix, (*rows, shape[-1]))
             check_fits(f"{name}'s {bound_name}", getattr(self, bound_name), rows)
+        return self
 
     def _terms(self, bind: Bind) -> list[Term]:
         def rows(matrix: Array, bounds: Range) -> Term:
@@ -97,8 +99,8 @@ class ConvexSet(Region):
             raise TypeError("ConvexSet's within must be a Box, Simplex, Ball or Budget.")
         self._set(g=g, within=Box() if within is None else within)
 
-    def _check(self, name: str, shape: Shape, context: tuple[Any, ...]) -> None:
-        result_shape(f"{name}'s g", self.g, blank(shape[-1:]), *context)
+    def _checked(self, name: str, shape: Shape, reader: Reader) -> Self:
+        return self._replace(g=reader.array(f"{name}'s g", self.g, "constraint", shape[-1:]))
 
     def _terms(self, bind: Bind) -> list[Term]:
         return [Term("private", bind(self.g), Range(-math.inf, 0.0))]

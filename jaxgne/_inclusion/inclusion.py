@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._base.closure import Closure
 from .._base.pytree import Pytree, static
+from .._base.rewriting import see_through
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, finite_or
 from .._game.formulation import Block, Formulation
@@ -61,6 +62,7 @@ class Inclusion(Pytree):
 
         x = Vector(tuple(jax.ShapeDtypeStruct(block.shape, dtype) for block in blocks))  # type: ignore[misc]
         constraints = Closure(lambda x: vector(term.function(x.parts) for term in terms), x)
+        constraints = see_through(constraints)
         affine_constraints, aggregate = is_affine(constraints), None
         # A curved constraint that is no sum over the players ties their decisions together.
         additive = all(term.shares or term.kind == "private" for term in terms)
@@ -68,10 +70,11 @@ class Inclusion(Pytree):
             total = Closure(lambda x: given.total(x.parts).astype(dtype), x)
             like = jax.eval_shape(Closure.__call__, total, x)
             partial = Closure(lambda x, total: vector(given.gradient(x.parts, total)), x, like)
-            aggregate = Totals(total, partial, given.only_capacity)
+            aggregate = Totals(see_through(total), see_through(partial), given.only_capacity)
             gradient = Closure(lambda x: partial(x, total(x)), x)
         else:
             gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
+        gradient = see_through(gradient)
         own, costs = None, formulation.costs_alone
         if costs is not None and formulation.largest:
             slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import is_traced
+from .._base.checks import is_key, is_traced
 from .._base.compiling import compiled
-from .._base.dtypes import common_dtype, with_dtype
+from .._base.dtypes import common_dtype, on_host, with_dtype
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.topology import Coordinator
@@ -81,14 +81,14 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     block = 1 if on_cpu() else _block_sizes(game, start, options)[0]
     if needs_one_program(batch):
         return run_traced(task, batch, options, block)
-    return jax.device_put(run_chunks(task, jax.tree.map(np.asarray, batch), options, block))
+    return jax.device_put(run_chunks(task, on_host(batch), options, block))
 
 
 def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Solution:
     batch, blocks = _with_starts(game, start), _block_sizes(game, start, options)
     if needs_one_program(batch):
         return trimmed(run_traced(solve_one, batch, options, blocks[0]))
-    batch = jax.tree.map(np.asarray, batch)
+    batch = on_host(batch)
     solutions = run_chunks(solve_one, batch, options._replace(depth=1), blocks[0])
     for depth, block in enumerate(blocks[1:], start=2):
         if len(rows := np.flatnonzero(solutions.status == UNFINISHED)):
@@ -110,11 +110,12 @@ def stacked(games: Any) -> Any:
         if layout != layouts[0]:
             raise ValueError(
                 f"games[{index}] and games[0] differ in their shapes or functions. The games of a "
-                "batch must share the same function objects, and differ only in numbers."
+                "batch must have functions that compute alike, with the same values in what they "
+                "close over. Put the numbers that differ in params."
             )
     games = with_dtype(games, common_dtype(games))
-    stack: Any = jnp.stack if is_traced(games) else np.stack
-    return jax.tree.map(lambda *leaves: stack(leaves), *games)
+    xp: Any = jnp if is_traced(games) else np
+    return jax.tree.map(lambda *leaves: (jnp if is_key(leaves[0]) else xp).stack(leaves), *games)
 
 
 def _count_games(games: BaseGame) -> int:

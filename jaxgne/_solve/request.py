@@ -7,8 +7,11 @@ import jax
 import numpy as np
 
 from .._base.checks import as_count, as_real, is_traced, require
-from .._base.dtypes import common_dtype, with_dtype
+from .._base.compiling import in_transformation
+from .._base.dtypes import common_dtype, copied, with_dtype
 from .._base.pytree import Pytree, static
+from .._base.recording import Reader, uses_differences
+from .._base.slopes import refuse_derivative
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._methods.base import Method, as_setting
@@ -78,13 +81,20 @@ def as_request(
 
     dtype = common_dtype(game)
     rows = int(max_iter) + 1 if history else 0
-    watch = history if callable(history) else None
+    watch = None
+    if callable(history):
+        watch = Reader(dtype).record("history(x)", history, "report", game._profile_shape())
     options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch, failed_derivative)
     if min_move is not None:
         options = options._replace(
             min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
         )
-    return with_dtype((game, as_start(init), options._replace(network=network)), dtype)
+    request = with_dtype((game, as_start(init), options._replace(network=network)), dtype)
+    if np.ndim(game._batch_marker) and not in_transformation():
+        return request  # such a batch has been read in full when its call returns
+    if is_traced(request) and uses_differences(game):
+        request = refuse_derivative(request)
+    return copied(request)
 
 
 def _as_tol(tol: Any, dtype: np.dtype) -> Any:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import is_key
+from .._base.dtypes import on_host
 from .._game.formulation import BaseGame
 from .._solve.batch import solve_batch
 from .._solve.problem import Problem
@@ -102,7 +104,7 @@ class Job:
         drawn = self._program(fixed, functools.partial(self._draw, dict(fixed)))(
             np.uint32(first), real
         )
-        games = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], drawn)
+        games = jax.tree.map(lambda leaf: leaf[:count], on_host(drawn))
         solved = jax.tree.map(np.asarray, solve_batch(games, **self.options))
         columns = {
             "game": np.arange(first, first + count),
@@ -160,6 +162,8 @@ def check_column(what: str, name: Any, taken: Any = ()) -> None:
 
 
 def _checksum(values: np.ndarray, logarithmic: bool = False) -> float:
+    if is_key(values):
+        values = np.asarray(jax.random.key_data(values))
     sizes = abs(np.nan_to_num(np.ravel(values).astype(float), posinf=0, neginf=0))
     return float((np.log1p(sizes) if logarithmic else sizes) @ np.linspace(1, 2, len(sizes)))
 
