@@ -65,7 +65,7 @@ def test_planted_answers_meet_the_kkt_conditions(name):
         game, size = case.game, case.data["size"]
         at, beside = (
             np.asarray(pseudogradient(game.costs, game.sizes, x, game.params))
-            for x in (case.answer, case.answer + size / 10)
+            for x in (case.answer + 1e-14 * size, case.answer + size / 10)  # off a guard's tie
         )
         assert imbalance(case, at) < 1e-10 * np.abs(beside * size).max()
         assert (beside - at) @ size >= 0 or not hostile.GAMES[name].monotone
