@@ -265,6 +265,25 @@ def test_games_survive_pickling_and_a_change_of_type():
         pickle.dumps(game)
 
 
+class Controller(Model):
+    def step(self):
+        self.game = gne.Game([self.cost], [1])
+
+
+def test_an_object_may_hold_the_game_of_its_own_method():
+    controller = Controller(0.0)
+    for controller.target in (1.0, 2.0, 2.0):
+        controller.step()
+        assert_close(slope_at_zero(controller.game), [-controller.target], 0)
+    assert alike(pickle.loads(pickle.dumps(controller)).game, controller.game)
+
+
+def test_games_whose_params_differ_in_type_still_stack():
+    targets = (1, 2.5, np.float32(4))
+    games = [gne.Game([near], [1], target) for target in targets]
+    assert_close(gne.solve_batch(games, gne.methods.FoRB()).x[:, 0], targets, 1e-3)
+
+
 def test_the_functions_of_a_call_are_read_at_that_call():
     model, game = Model(1.0), gne.Game([near], [1], np.zeros(1))
 
@@ -303,6 +322,8 @@ def test_a_network_as_params(monkeypatch):
     assert_close(slope_at_zero(build(0.0)), [-np.log(2)], 1e-15)
     monkeypatch.setattr(THIS, "TARGET", 2.0)
     assert_close(slope_at_zero(build(0.0)), [-2 * np.log(2)], 1e-15)
+    with pytest.raises(TypeError, match="Let the cost function close over"):
+        gne.Game([lambda x, cost: cost(x, None)], [1], Cost(np.ones(1)))
 
 
 def test_random_keys_in_params_and_in_closures():
@@ -368,7 +389,10 @@ def test_a_cost_with_odeint():
         return price * stock[-1] + x[0] ** 2 / 2
 
     x = brentq(lambda x: x - 2 * np.exp(-x), 0, 2)
-    assert_solves(gne.solve(gne.Game([cost], [1], 2.0), gne.methods.FoRB()), [x])
+    found = inclusion(gne.Game([cost], [1], 2.0))
+    point = found.zero().primal.full(x)
+    value, slope = jax.jit(lambda f: jax.jvp(f, (point,), (point.full(1),)))(found.gradient)
+    assert_close([value.parts[0], slope.parts[0]], [[0], [1 + x]], 1e-8)
 
 
 @jax.custom_vjp

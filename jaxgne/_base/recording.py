@@ -54,8 +54,21 @@ class Recorded:
     ) -> None:
         self.__wrapped__, self._examples = function, examples
         self._role, self._moving, self._wide = role, moving, jax.config.read("jax_enable_x64")
-        self._state, self._trace = _read(function, examples, canon or Canon())
-        self._key = self._trace.jaxpr, self._trace.result, role, moving
+        self._reading = _read(function, examples, canon or Canon())
+
+    @functools.cached_property
+    def _reading(self) -> tuple[Any, Trace]:
+        """Unpickling cannot trace at once, since what the function reads may be yet to come."""
+        with jax.enable_x64(self._wide):
+            return _read(self.__wrapped__, self._examples, Canon())
+
+    @property
+    def _trace(self) -> Trace:
+        return self._reading[1]
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return self._trace.jaxpr, self._trace.result, self._role, self._moving
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -77,7 +90,8 @@ class Recorded:
     def __reduce__(self) -> Any:
         if self._has_changed():
             raise pickle.PicklingError(self._stale())
-        return Recorded, (self.__wrapped__, self._examples, self._role, self._moving)
+        names = "__wrapped__", "_examples", "_role", "_moving", "_wide"
+        return object.__new__, (Recorded,), {name: vars(self)[name] for name in names}
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -102,11 +116,15 @@ class Recorded:
         """Replay the trace. For other arguments, or a rule of its own, the function itself runs."""
         trace, (leaves, structure) = self._trace, jax.tree.flatten(arguments)
         wanted, found = trace.jaxpr.in_avals, [_like(leaf, None) for leaf in leaves]
-        fits = structure == trace.arguments and all(
-            a.shape == b.shape for a, b in zip(found, wanted, strict=True)
+        pairs = list(zip(found, wanted, strict=False))
+        fits = (
+            structure == trace.arguments
+            and all(a.shape == b.shape for a, b in pairs)
+            and all(a.dtype == b.dtype or (is_real(a) and is_real(b)) for a, b in pairs)
+            and self._wide == jax.config.read("jax_enable_x64")
+            and not trace.has_rules
         )
-        fits = fits and not trace.has_rules and self._wide == jax.config.read("jax_enable_x64")
-        if not (fits and all(a.dtype == b.dtype for a, b in zip(found, wanted, strict=True))):
+        if not (fits and all(a.dtype == b.dtype for a, b in pairs)):
             if not self._has_changed():
                 return _with_batching(self.__wrapped__, trace)(*arguments)
             if not fits:
@@ -120,7 +138,7 @@ class Recorded:
     def _has_changed(self) -> bool:
         with jax.enable_x64(self._wide):
             state, now = _read(self.__wrapped__, self._examples, Canon())
-            if (state and state == self._state) or now.jaxpr is self._trace.jaxpr:
+            if (state and state == self._reading[0]) or now.jaxpr is self._trace.jaxpr:
                 return False
             # A function that never traces alike twice gives no evidence of a change.
             return now.jaxpr is _read(self.__wrapped__, self._examples, Canon())[1].jaxpr
@@ -217,17 +235,34 @@ class Reader:
         return record
 
 
+def can_stand_for(first: Any, other: Any) -> bool:
+    """Whether two tree structures agree, but for the types that their functions were traced on."""
+    if first == other:
+        return True
+    if isinstance(first, Recorded) and isinstance(other, Recorded):
+        shapes = [[np.shape(v) for v in jax.tree.leaves(r._examples)] for r in (first, other)]
+        if shapes[0] != shapes[1] or other._has_changed():
+            return False
+        return first == Recorded(other.__wrapped__, first._examples, other._role, other._moving)
+    ours, theirs = _parts(first), _parts(other)
+    return 0 < len(ours) == len(theirs) and all(map(can_stand_for, ours, theirs))
+
+
+def _parts(value: Any) -> tuple[Any, ...]:
+    """What a tree structure holds, or a tuple within one."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return value.node_data(), *value.children()
+    return value if isinstance(value, tuple) else ()
+
+
 def uses_differences(tree: Any) -> bool:
     """Whether the slopes of a function in a game's structure are only estimates."""
 
     def records(value: Any) -> Iterator[Recorded]:
         if isinstance(value, Recorded):
             yield value
-        elif isinstance(value, tuple):
-            for item in value:
-                yield from records(item)
-        elif isinstance(value, jax.tree_util.PyTreeDef):
-            yield from records((value.node_data(), *value.children()))
+        for part in _parts(value):
+            yield from records(part)
 
     found = (record._slopes for record in records(jax.tree.structure(tree)))
     return any(slopes and slopes.by_differences for slopes in found)

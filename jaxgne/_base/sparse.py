@@ -1,5 +1,6 @@
 """The user's sparse matrices, in one form that can be a game's data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -44,14 +45,19 @@ def as_params(params: Any) -> Any:
     """Check a game's ``params``, and convert the sparse matrices and the functions in it."""
 
     def convert(path: Any, leaf: Any) -> Any:
-        if callable(leaf):  # such as the activation in a neural network; it becomes structure
+        if _is_function(leaf):  # such as the activation in a neural network; it becomes structure
             return jax.tree_util.Partial(leaf)
         return _as_sparse("params" + jax.tree_util.keystr(path), leaf) if is_sparse(leaf) else leaf
 
-    if any(is_sparse(leaf) or callable(leaf) for leaf in jax.tree.leaves(params, is_sparse)):
+    if any(is_sparse(leaf) or _is_function(leaf) for leaf in jax.tree.leaves(params, is_sparse)):
         params = jax.tree.map_with_path(convert, params, is_leaf=is_sparse)
     check_data("params", params, allow_sparse=True)
     return params
+
+
+def _is_function(leaf: Any) -> bool:
+    """A dataclass is data even if it can be called: its arrays could not be compared."""
+    return callable(leaf) and not dataclasses.is_dataclass(leaf)
 
 
 def as_matrix(name: str, value: Any) -> Any:

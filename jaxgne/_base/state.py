@@ -108,7 +108,8 @@ class _Walker(pickle.Pickler):
         if isinstance(value, FunctionType):
             return _function_parts(value)
         own = [cls for cls in type(value).__mro__ if not _is_library(cls.__module__)]
-        if hasattr(value, "cache_clear") or any(vars(cls).keys() & _OWN_PICKLING for cls in own):
+        own += [type(value)] if hasattr(value, "__wrapped__") else []
+        if any(vars(cls).keys() & _OWN_PICKLING for cls in own):
             raise _Unknown  # pickle would not see all of its state
         return None
 

@@ -18,6 +18,7 @@ from jax import Array
 from .._base.checks import is_key, is_traced
 from .._base.compiling import compiled
 from .._base.dtypes import common_dtype, on_host, with_dtype
+from .._base.recording import can_stand_for
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.topology import Coordinator
@@ -107,7 +108,7 @@ def stacked(games: Any) -> Any:
         raise ValueError("The list of games is empty.")
     layouts = [(jax.tree.structure(g), [np.shape(v) for v in jax.tree.leaves(g)]) for g in games]
     for index, layout in enumerate(layouts):
-        if layout != layouts[0]:
+        if layout[1] != layouts[0][1] or not can_stand_for(layouts[0][0], layout[0]):
             raise ValueError(
                 f"games[{index}] and games[0] differ in their shapes or functions. The games of a "
                 "batch must have functions that compute alike, with the same values in what they "
@@ -115,7 +116,9 @@ def stacked(games: Any) -> Any:
             )
     games = with_dtype(games, common_dtype(games))
     xp: Any = jnp if is_traced(games) else np
-    return jax.tree.map(lambda *leaves: (jnp if is_key(leaves[0]) else xp).stack(leaves), *games)
+    columns = zip(*map(jax.tree.leaves, games), strict=True)
+    leaves = [(jnp if is_key(column[0]) else xp).stack(column) for column in columns]
+    return jax.tree.unflatten(layouts[0][0], leaves)
 
 
 def _count_games(games: BaseGame) -> int:
