@@ -39,6 +39,47 @@ def test_a_maximum_does_not_verify():
     assert_close(gne.verify(game, [0.0]).gaps, [1])
 
 
+def test_a_flat_tail_does_not_verify():
+    game = gne.Game([lambda x, _: -(x[0] - 2) * jax.nn.sigmoid(4 - x[0])], [1], local=gne.Box(0))
+    for price in (900.0, 1e5):
+        check = gne.verify(game, [price])
+        assert_close(check.gaps, [1])
+        assert not check.exact
+
+
+def test_each_player_finds_its_deeper_well():
+    def wells(player):
+        return lambda x, tilt: (
+            (x[player] ** 2 - 1) ** 2 + tilt[player] * (x[player] ** 3 - 3 * x[player])
+        )
+
+    game = gne.Game([wells(0), wells(1)], [1, 1], np.array([0.1, -0.2]), gne.Box(-2, 2))
+    check = gne.verify(game, [-1.0, 1.0])  # both rest in the shallower well
+    assert_close(check.gaps, [0.4, 0.8])
+    assert not check.exact
+
+
+@pytest.mark.parametrize("upper", [1e15, 1e30])
+def test_a_huge_bound_hides_no_gap(upper):
+    game = affine(np.zeros((2, 2)), [-5, -4], 0, upper, shared=[gne.Capacity(3.0)])
+    check = gne.verify(game, [0.0, 0.0])
+    assert_close(check.gaps, [15, 12])
+    assert check.exact
+
+
+def test_the_reason_for_a_derivative_of_nan():
+    def reason(game):
+        return gne.explain_derivative(game, gne.solve(game))
+
+    assert "derivative exists" in reason(duel())
+    assert "was not solved" in reason(duel(-1.0))
+    assert "not unique" in reason(affine([[1, 1], [1, 1]], [-1, -1]))
+    rows = gne.LinearEquality([[1, 1], [1, 1 + 1e-7]], [0, 0])
+    assert "nearly dependent" in reason(affine(np.eye(2), [0, 0], shared=[rows]))
+    with pytest.raises(TypeError, match="one game and its solution"):
+        gne.explain_derivative(duel(), [0.5, 0.5])
+
+
 def test_constants_of_an_affine_game():
     found = gne.diagnose(duel())
     assert found.monotone

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.vectors import finite_or
 from .._game.formulation import Aggregate, BaseGame, Formulation, Parts, Term
 from .._sets.base import Shape
 from .._sets.duals import Range
@@ -57,6 +58,14 @@ class BestResponses(BaseGame):
 
         nodes, weights = (v.astype(x[0].dtype) for v in np.polynomial.legendre.leggauss(24))
         return kinked - weights / 2 @ jax.lax.map(slope, (nodes + 1) / 2)
+
+    def sizes(self, whole: Formulation) -> Array:
+        """How large each player's costs are, against which their rounding is measured."""
+        x = self.profile
+        half = jax.tree.map(lambda part: part / 2, x)
+        work = jax.tree.map(lambda x, slope: abs(x * slope), x, self.gradient(whole, half))
+        level = 0 if whole.costs_alone is None else abs(whole.costs_alone(x, x))
+        return finite_or(whole.by_player(work)) + level + abs(whole.nonsmooth_costs(x))
 
     def _alone(self, whole: Formulation, term: Term) -> Term:
         """A shared constraint with a copy for each player, widened so that the profile meets it."""

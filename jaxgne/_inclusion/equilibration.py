@@ -56,8 +56,8 @@ def _sinkhorn(model: Linearization, seed: Vector, slope: Vector) -> Vector:
         scale, last, _, rounds = carry
         # A variable with no seed takes one from its neighbours, or in one round an arbitrary one.
         scale = scale.map(lambda s: jnp.where((s == 0) & (rounds == 2), 1, s))
-        pull = model.abs_J(scale) + slope * scale
-        change = scale.map(lambda s, p: finite_or(lax.rsqrt(p * jnp.where(s > 0, s, p))), pull)
+        row_sums = model.abs_J(scale) + slope * scale
+        change = scale.map(lambda s, p: finite_or(lax.rsqrt(p * jnp.where(s > 0, s, p))), row_sums)
         new = scale.map(lambda s, c: jnp.where(s > 0, s * c, c), change)
         moving = change.map(
             lambda c, old: ~(_near(c, 1) | _near(c, old)) | ((c == 0) & (rounds < 2)), last

@@ -53,12 +53,15 @@ def measure(
         scale = scale.minimum(most)
     weight = 1 / scale
 
-    pull, reach = model.abs_J(scale).map(finite_or), model.abs_A(scale)
+    row_sums, reach = model.abs_J(scale).map(finite_or), model.abs_A(scale)
     # One balancing step gives each row the price at which its variables' shares add up to 1.
     price = inverse(model.abs_A(scale * scale * model.abs_At(inverse(reach))))
-    curvature, coupling = pull.maximum(least_share * weight) * weight, model.abs_At(price) * weight
+    curvature, coupling = (
+        row_sums.maximum(least_share * weight) * weight,
+        model.abs_At(price) * weight,
+    )
     moved = Point(model.J(scale), model.A(scale))
-    signed = (moved.primal - 0.999 * pull).any(lambda d: d < 0)
+    signed = (moved.primal - 0.999 * row_sums).any(lambda d: d < 0)
     mixed = (abs(moved.dual) - 0.999 * reach).any(lambda d: d < 0)
 
     def probed(_: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ class Tuning(Pytree):
     primal_path: Array  # how far x has moved since the balance was set
     dual_path: Array
     stride: Array  # the squared length of the last move, in the metric of the steps
-    strain: Array  # the largest share of the stiffness that a move of this round has shown
+    ratio: Array  # the largest share of the stiffness that a move of this round has shown
 
     @classmethod
     def guess(cls, scaling: Scaling) -> "Tuning":
@@ -48,8 +48,8 @@ class Tuning(Pytree):
 
     def steps(self, scaling: Scaling, caution: Array | float) -> Point:
         """Steps (α, β) with 1/α = caution·ℓ + β‖A‖², for the Lipschitz constant ℓ of F."""
-        pull = scaling.curvature * (caution * self.stiffness) + scaling.coupling * self.balance
-        return Point(1 / pull, scaling.price / scaling.reach * (self.balance / self.coupling**2))
+        bound = scaling.curvature * (caution * self.stiffness) + scaling.coupling * self.balance
+        return Point(1 / bound, scaling.price / scaling.reach * (self.balance / self.coupling**2))
 
     def learn(
         self,
@@ -98,11 +98,9 @@ class Tuning(Pytree):
             ]
         )
         old = jnp.stack([self.stiffness, self.coupling])
-        strain = jnp.where(visible, finite_or(seen / old), 0)
-        unexplained = surged & jnp.all(strain < 1.001)
-        factor = jnp.where(strain > 1.001, jnp.minimum(1.1 * strain, 10), 1) * (
-            1 + 0.6 * unexplained
-        )
+        ratio = jnp.where(visible, finite_or(seen / old), 0)
+        unexplained = surged & jnp.all(ratio < 1.001)
+        factor = jnp.where(ratio > 1.001, jnp.minimum(1.1 * ratio, 10), 1) * (1 + 0.6 * unexplained)
         factor = jnp.where(failed, jnp.asarray([10, 2], old.dtype), factor)
         off = surged | jnp.any(factor > 1.5)
         return self._replace(
@@ -112,7 +110,7 @@ class Tuning(Pytree):
             primal_path=self.primal_path + jnp.where(off, 0, jnp.sqrt(coupled)),
             dual_path=self.dual_path + jnp.where(off, 0, jnp.sqrt(priced)),
             stride=jnp.where(off, self.stride, stride),
-            strain=jnp.maximum(self.strain, strain[0]),
+            ratio=jnp.maximum(self.ratio, ratio[0]),
         ), off
 
     def rebalanced(self) -> "Tuning":
@@ -123,7 +121,7 @@ class Tuning(Pytree):
         """
         wanted = positive_or(self.coupling * self.dual_path / self.primal_path, self.balance)
         balance = self.balance * jnp.clip(jnp.sqrt(wanted / self.balance), 0.25, 4)
-        idle = self.cocoercive & (self.strain > 0) & (self.strain < 0.2)
+        idle = self.cocoercive & (self.ratio > 0) & (self.ratio < 0.2)
         zero = jnp.zeros_like(balance)
         return self._replace(
             stiffness=jnp.where(idle, jnp.maximum(self.stiffness / 4, 1e-3), self.stiffness),
@@ -131,7 +129,7 @@ class Tuning(Pytree):
             primal_path=zero,
             dual_path=zero,
             stride=4 * self.stride,
-            strain=zero,
+            ratio=zero,
         )
 
     def carried_to(self, scaling: Scaling) -> "Tuning":

@@ -83,4 +83,4 @@ def is_rounding(problem: Complementarity, model: Model, sizes: Sizes, terms: Arr
 
 def is_short(problem: Complementarity, sizes: Sizes, step: Array, tol: Array) -> Array:
     """Whether Newton's step, which estimates the error in x, bears out a residual within tol."""
-    return jnp.all(~problem.is_decision | (abs(step) <= tol ** (2 / 3) * sizes.length))
+    return jnp.all(~problem.is_decision | (abs(step) <= tol**0.75 * sizes.length))

@@ -46,10 +46,10 @@ class TikhonovPFB(Preconditioned):
         (center, k), x = memory, point.primal
         share = k.astype(point.dtype) ** -self.decay
         gradient = inclusion.gradient(x) + inclusion.objective(x) * (self.weight * share)
-        pull = steps.full(0.3) if self._adapts else steps * self.proximal
-        new = self._sweep(inclusion, point, gradient, steps, point - pull * (point - center))
-        # Each step contracts the error by about half the least pull, which bounds what is left.
-        left = ((new - point) / steps.map(jnp.sqrt)).norm() * 2 * (1 / pull).peak()
+        weight = steps.full(0.3) if self._adapts else steps * self.proximal
+        new = self._sweep(inclusion, point, gradient, steps, point - weight * (point - center))
+        # Each step contracts the error by about half the least weight, which bounds what is left.
+        left = ((new - point) / steps.map(jnp.sqrt)).norm() * 2 * (1 / weight).peak()
         done = left <= self.accuracy * share**self.accuracy_decay
         return new, (select(done, new, center), k + done)
 

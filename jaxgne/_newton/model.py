@@ -35,9 +35,23 @@ class Model(NamedTuple):
         lower, upper = problem.lower, problem.upper
         bound = finite_or(jnp.where(upper + forces < -forces - lower, upper, lower))
         offset = forces - jacobian @ omega + jnp.where(problem.is_constraint, bound, 0)
-        # Terms that cancel inside a nonlinear function are hidden, and may be as large as any x.
-        size = jnp.abs(omega)
-        if not problem.affine:
-            size = jnp.where(problem.is_decision, jnp.max(size * problem.is_decision), size)
-        noise = 100 * problem.eps * jacobian.magnitude(size)
-        return cls(omega, forces, jacobian, jnp.abs(finite_or(offset)), noise, jacobian.diagonal())
+        data, size = jnp.abs(finite_or(offset)), jnp.abs(omega)
+        noise = 100 * problem.eps * jacobian.magnitude(_hidden(problem, omega))
+        if not problem.affine:  # near a pole the slope holds nowhere else
+            peak = jnp.max(size * problem.is_decision)
+            noise = jnp.where(noise * peak <= jnp.max(size * data), noise, 0)
+        return cls(omega, forces, jacobian, data, noise, jacobian.diagonal())
+
+
+def _hidden(problem: Complementarity, omega: Array) -> Array:
+    """How large the terms in each unknown may be.
+
+    Those that cancel inside a nonlinear function are hidden, and may be as large as any decision.
+    Near a bound that may not be assumed, since slopes can be infinite there.
+    """
+    size = jnp.abs(omega)
+    if problem.affine:
+        return size
+    gap = jnp.minimum(omega - problem.lower, problem.upper - omega)
+    peak = jnp.minimum(jnp.max(size * problem.is_decision), gap)
+    return jnp.where(problem.is_decision, jnp.maximum(size, peak), size)

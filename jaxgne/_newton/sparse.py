@@ -1,26 +1,26 @@
 """The Newton system as a sparse matrix, which is factorised on the host."""
 
-from typing import ClassVar
-
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._base.closure import Closure
-from .._base.linear import Operator
+from .._base.control import when
+from .._base.linear import Operator, gmres
 from .._base.sparse_lu import sparse_diagonal, sparse_solve
 from .._base.structure import absolute
 from .._base.triplets import Triplets
 from .._base.vectors import finite_or
 from .complementarity import Complementarity
-from .system import Jacobian
+from .system import Jacobian, transpose
+
+DEPTH = 30  # solves that cost about one factorisation
 
 
 class Sparse(Jacobian):
     linear: Closure
     triplets: Triplets
     slopes: Array
-
-    stability: ClassVar[float] = 0.55  # the pivots stay on the diagonal
 
     @classmethod
     def at(cls, problem: Complementarity, omega: Array) -> tuple[Array, "Sparse | None"]:
@@ -41,7 +41,33 @@ class Sparse(Jacobian):
         return self.slopes
 
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
-        return lambda b: scale * sparse_solve(self.triplets, scale, diagonal, scale * b)
+        return self._inverse(scale, diagonal, transposed=False)
 
     def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
-        return lambda b: scale * sparse_solve(self.triplets, scale, diagonal, scale * b, True)
+        return self._inverse(scale, diagonal, transposed=True)
+
+    def _inverse(self, scale: Array, diagonal: Array, transposed: bool) -> Operator:
+        """Pivots that stay on the diagonal need more regularisation. GMRES takes it out again."""
+        product = transpose(self.linear, scale) if transposed else self.linear
+        eps = float(jnp.finfo(scale.dtype).eps)
+        stable = jnp.maximum(diagonal, eps**0.4)
+
+        def factors(target: Array) -> Array:
+            return sparse_solve(self.triplets, scale, stable, target, transposed)
+
+        def matrix(vector: Array) -> Array:
+            return scale * product(scale * vector) + diagonal * vector
+
+        def solve(target: Array) -> Array:
+            solution = factors(scale * target)
+            left = scale * target - matrix(solution)
+            tol = eps**0.25 * jnp.linalg.norm(scale * target) / jnp.linalg.norm(left)
+
+            def improve(solution: Array) -> Array:
+                return solution + factors(
+                    gmres(lambda v: matrix(factors(v)), left, tol, DEPTH, 1)[0]
+                )
+
+            return scale * when(tol < 1, improve, solution)
+
+        return solve

@@ -47,7 +47,12 @@ class System:
     """
 
     def __init__(
-        self, jacobian: Jacobian, diagonal: Array, stiffness: Array, transposed: bool = False, least: Any = 0
+        self,
+        jacobian: Jacobian,
+        diagonal: Array,
+        stiffness: Array,
+        transposed: bool = False,
+        least: Any = 0,
     ) -> None:
         self.given = jnp.isinf(diagonal)
         self.diagonal = jnp.where(self.given, 0, diagonal)

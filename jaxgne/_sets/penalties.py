@@ -29,8 +29,10 @@ class ShrunkBox(LocalSet):
         return jnp.any(self.lower > self.upper)
 
     def _resolve(self, value: Array, steps: Array) -> Array:
-        pull = steps * self.weight
-        return clamp(clamp(self.center, value - pull, value + pull), self.lower, self.upper)
+        threshold = steps * self.weight
+        return clamp(
+            clamp(self.center, value - threshold, value + threshold), self.lower, self.upper
+        )
 
 
 class Proximal(LocalSet):

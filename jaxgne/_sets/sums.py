@@ -36,10 +36,10 @@ class BoundedSum(LocalSet):
             *lax.stop_gradient((value, steps, lower, upper, least, most, hint))
         )
         moved = value - shift * steps
-        x, give = clamp(moved, lower, upper), jnp.where((moved > lower) & (moved < upper), steps, 0)
-        total, slope = _known_total(x, piece.total), _known_total(give, piece.slope)
+        x, free = clamp(moved, lower, upper), jnp.where((moved > lower) & (moved < upper), steps, 0)
+        total, slope = _known_total(x, piece.total), _known_total(free, piece.slope)
         move = (total - _target(shift, total, least, most)) / jnp.where(slope > 0, slope, jnp.inf)
-        x = x - give * move
+        x = x - free * move
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)), lax.stop_gradient(
             shift + move
         )

@@ -10,6 +10,7 @@ import json
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from .._base.extras import extra
 from .job import Columns
 
 FORMAT, VERSION = "jaxgne-sweep", 1
+SOLVER = 2  # rises whenever a release may pick another of several equilibria
 MANIFEST = "_manifest.json"
 _CHUNK = re.compile(r"chunk-(\d{8})-([0-9a-f]{16})\.parquet")
 
@@ -67,16 +69,25 @@ class Store:
                 raise ValueError(f"{refusal}: its {name} is {old}, not {value}.")
         old = manifest["fingerprint"]  # another machine or release may round or stop differently
         rtol = max(100 * (settings["tol"] or 0), 1e-6 if settings["float64"] else 1e-2)
-        if fingerprint is not None and not (
-            old.keys() == fingerprint.keys()
-            and all(
-                math.isclose(
-                    old[k], fingerprint[k], rel_tol=1e-6 if k == "game" else rtol, abs_tol=1e-12
-                )
-                for k in old
+        if fingerprint is None:
+            return manifest
+        differs = old.keys() ^ fingerprint.keys() or {
+            name
+            for name, value in fingerprint.items()
+            if not math.isclose(
+                old[name], value, rel_tol=1e-6 if name == "game" else rtol, abs_tol=1e-12
             )
-        ):
+        }
+        same_games = old.keys() == fingerprint.keys() and "game" not in differs
+        if differs and not (same_games and manifest.get("solver", 1) != SOLVER):
             raise ValueError(f"{refusal}: its games or its metrics give other numbers.")
+        if differs:
+            warnings.warn(
+                f"{self.path} was begun by a release with another solver, and its first answers "
+                "differ from today's. That is to be expected if the games have several equilibria. "
+                "If you have changed their costs or the metrics, use a new folder.",
+                stacklevel=4,
+            )
         return manifest
 
     @contextlib.contextmanager
@@ -96,7 +107,7 @@ class Store:
         """Write the manifest, or check the one that is there."""
         if (manifest := self.check(settings, fingerprint)) is None:
             manifest = {"format": FORMAT, "version": VERSION, "settings": settings}
-            manifest |= {"chunk_size": chunk_size, "fingerprint": fingerprint}
+            manifest |= {"chunk_size": chunk_size, "fingerprint": fingerprint, "solver": SOLVER}
             manifest["identity"] = _identity(manifest)
             self._write(MANIFEST, json.dumps(manifest, indent=2).encode())
         self.identity = manifest["identity"]

@@ -39,7 +39,7 @@ class Evidence(Pytree):
     terms: Array
     stiffness: Array
     monotone: Array  # whether the game is proved to be so there
-    exact: Array  # whether only rounding is left
+    exact: Array  # whether only rounding is left, after a step that was sharp
 
 
 class Report(Pytree):
@@ -88,9 +88,13 @@ class Attempt:
         # The start's Jacobian may say little about the size of a nonlinear game's solution.
         self.near = self.units.length + abs(self.start) + (not problem.affine)
 
-    def run(self, earlier: Report) -> Report:
+    def run(self, earlier: Report, wanted: Array) -> Report:
+        """Under ``vmap`` a game comes here with the others, even if that is not ``wanted``."""
         first = self.number == 0  # its start is judged too, and counts as no iteration
-        fresh = {"residual": jnp.full_like(earlier.residual, jnp.inf), "status": first_of()}
+        fresh = {
+            "residual": jnp.full_like(earlier.residual, jnp.inf),
+            "status": first_of((~wanted, STALLED)),
+        }
         search = Search(
             Path.of(self.barrier, self._first_iterate(), self.units, self.traces),
             Guess.of(self.start, first, self.task.warm),
@@ -128,7 +132,12 @@ class Attempt:
         claims = (
             (error <= self.task.limits.tol) & ~self.feasibility & (guessed | (last.path.step > 0))
         )
-        report = when(claims, lambda r: self._examined(r, path, model, sizes), last.report)
+        sharp = jnp.where(guessed, last.guess.sharp, not problem.affine)
+        report = when(
+            claims,
+            lambda r: self._examined(r, path, model, sizes, sharp),
+            last.report,
+        )
         status = self._status(report, path, exact, sizes, error, claims, stuck)
         report = self._recorded(report, status, model.omega, error, claims)
 
@@ -140,10 +149,13 @@ class Attempt:
                 + model.jacobian @ (at - model.omega)
                 + self.softness * (at - model.omega)
             )
+            if problem.affine:  # the rounding of K may hide what the game's own functions show
+                forces = when(claims, lambda _: problem.forward(at), forces)
             pressed = guesses.from_point(problem, at, forces, path.units.stiffness)
             active = select(guessed | claims, pressed, guesses.from_path(barrier, last.path))
             return self._plan(
-                search, model._replace(omega=at, forces=forces), sizes, active, claims, ~guessed)
+                search, model._replace(omega=at, forces=forces), sizes, active, claims, ~guessed
+            )
 
         goes_on = (status == RUNNING) & (advances | (guess.tries > 0))
         return when(
@@ -151,7 +163,14 @@ class Attempt:
         )
 
     def _plan(
-        self, search: Search, model: Model, sizes: Sizes, active: ActiveSet, claims: Array, from_path: Array) -> Search:
+        self,
+        search: Search,
+        model: Model,
+        sizes: Sizes,
+        active: ActiveSet,
+        claims: Array,
+        from_path: Array,
+    ) -> Search:
         """Solve one Newton system, for the next guess or for the path's next direction.
 
         Where the residual ``claims`` success, the step to that guess decides.
@@ -161,7 +180,9 @@ class Attempt:
         equations = active.equations(problem, model.omega, model.forces)
         diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), path.diagonal(barrier, model))
         # Rounding moves a barely regularised step along any continuum of solutions.
-        first = guessing & ~claims & (from_path | (search.report.iterations == self.task.iterations))
+        first = (
+            guessing & ~claims & (from_path | (search.report.iterations == self.task.iterations))
+        )
         least = first * problem.eps**0.45
         system = System(model.jacobian, diagonal + self.softness, path.units.stiffness, least=least)
 
@@ -169,21 +190,37 @@ class Attempt:
             return jnp.where(guessing, -equations, barrier.side(path.base, model.forces, targets))
 
         change, none = jnp.where(guessing & given, -equations, 0), jnp.zeros_like(path.base.duals)
-        change += system.correction(system.defect(side(none), change, system.product(change)))
-        targets = path.targets(barrier, model, sizes.force, change)
+        rough = change + system.correction(
+            system.defect(side(none), change, system.product(change))
+        )
+        targets = path.targets(barrier, model, sizes.force, rough)
         goal = jnp.where(guessing, 10 * problem.eps, 1e-3)
-        change, rates = system.refine(side(targets), change, goal, most=10)
+        change, rates = system.refine(side(targets), rough, goal, most=10)
 
         direction = barrier.direction(path.base, change, targets)
         onward = path.heading(barrier, model, direction, rates + self.softness * change)
         omega = guesses.moved(problem, active, model.omega, change)
         tries = guess.tries * (path.longest_move(model.omega, change) >= 1)
-        guess = guess._replace(omega=omega, tries=tries)
+        # Far from the path's end, a guess on a concave cost would head for its maximum.
+        tries *= jnp.isfinite(path.error) | ~jnp.any((model.slopes < 0) & ~given)
+        sharp = (
+            first
+            | claims
+            | (system.extent(change - rough) <= problem.eps**0.25 * system.extent(rough))
+        )
+        guess = guess._replace(
+            omega=omega,
+            tries=jnp.maximum(tries, claims & ~guess.checks),
+            sharp=sharp,
+            checks=claims,
+        )
         vouched = claims & is_short(problem, sizes, change, self.task.limits.tol)
         status = first_of((vouched, Status.SOLVED), (True, search.report.status))
         return Search(select(guessing, path, onward), guess, search.report._replace(status=status))
 
-    def _examined(self, report: Report, path: Path, model: Model, sizes: Sizes) -> Report:
+    def _examined(
+        self, report: Report, path: Path, model: Model, sizes: Sizes, sharp: Array
+    ) -> Report:
         problem, stiffness, terms = (
             self.problem,
             path.units.stiffness,
@@ -192,7 +229,7 @@ class Attempt:
         monotone = jnp.asarray(False)
         if problem.inclusion.own is not None:
             monotone = model.jacobian.is_monotone(problem.own.size, problem.eps**0.5 * stiffness)
-        exact = is_rounding(problem, model, sizes, terms)
+        exact = sharp & is_rounding(problem, model, sizes, terms)
         evidence = Evidence(model.forces, sizes.length, terms, stiffness, monotone, exact)
         return report._replace(evidence=evidence)
 

@@ -22,17 +22,27 @@ class Guess(Pytree):
     tries: Array  # that are left; with none, the trial lies on the path
     residual: Array  # of the last trial
     due: Array  # the path's error at which to guess
+    sharp: Array  # whether its system was well-conditioned, or was solved for the second time
+    checks: Array  # whether it corrects a point that claimed success
 
     @classmethod
     def of(cls, start: Array, given: Array, warm: Any) -> "Guess":
         """A ``given`` start is the first trial, and a warm one is followed up."""
         zero = jnp.zeros((), start.dtype)
         due = max(CLOSE, float(jnp.finfo(start.dtype).eps) ** 0.75)
-        return cls(start, jnp.int32(given) * (1 + WARM_TRIES * warm), zero, zero + due)
+        return cls(
+            start,
+            jnp.int32(given) * (1 + WARM_TRIES * warm),
+            zero,
+            zero + due,
+            jnp.asarray(True),
+            jnp.asarray(False),
+        )
 
     def judged(self, trial: Array, residual: Array) -> "Guess":
         tries = jnp.maximum(self.tries - (residual >= self.residual / 10), 0)
-        return Guess(trial, tries * jnp.isfinite(residual) * (self.tries > 0), residual, self.due)
+        tries *= jnp.isfinite(residual) * (self.tries > 0)
+        return self._replace(omega=trial, tries=tries, residual=residual)
 
     def after_step(self, barrier: Barrier, before: Path, after: Path) -> "Guess":
         """Begin to guess, if that is due."""

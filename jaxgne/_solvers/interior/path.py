@@ -68,11 +68,11 @@ class Path(Pytree):
         path = self._replace(
             base=point, step=0 * self.step, units=self.units.follow(problem, model)
         )
-        imbalance = abs(barrier.residual(point, model.forces)) * path._lengths
+        imbalance = _imbalance(barrier, point, model) * path._lengths
         error = barrier.mean(point) + jnp.mean(imbalance)
         growth = jnp.maximum(1 / first.length, model.data / first.work)
         extent = jnp.max(problem.is_decision * abs(model.omega) * growth)
-        halved, doubled = error < self.least_error / 2, extent > 2 * self.extent
+        halved, doubled = (error > 0) & (error < self.least_error / 2), extent > 2 * self.extent
         return path._replace(
             error=error,
             least_error=jnp.where(halved, error, self.least_error),
@@ -96,7 +96,7 @@ class Path(Pytree):
         """Lengths that reach no further than the barrier allows, and the imbalance in them."""
         reach = jnp.sqrt(barrier.mean(self.base) / barrier.diagonal(self.base))
         lengths = jnp.fmin(self._lengths, reach)
-        return lengths, jnp.mean(abs(barrier.residual(self.base, model.forces)) * lengths)
+        return lengths, jnp.mean(_imbalance(barrier, self.base, model) * lengths)
 
     def targets(self, barrier: Barrier, model: Model, sizes: Array, predicted: Array) -> Array:
         """Mehrotra's targets. In a curved game they wait for the forces to balance, and they never
@@ -128,3 +128,9 @@ class Path(Pytree):
         allowance = imbalance + jnp.sum(point.gaps * point.duals) / len(lengths)
         forecast = Forecast(model.forces, rates, model.slopes, lengths, allowance)
         return self._replace(direction=direction, step=step, forecast=forecast)
+
+
+def _imbalance(barrier: Barrier, point: Iterate, model: Model) -> Array:
+    """The forces that are out of balance by more than rounding."""
+    rounding = model.noise + 100 * barrier.problem.eps * model.data
+    return jnp.maximum(abs(barrier.residual(point, model.forces)) - rounding, 0)

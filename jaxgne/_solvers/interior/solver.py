@@ -83,7 +83,7 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
 
     def attempt(tally: _Tally) -> _Tally:
         aim, best, number = tally.aim, tally.best, tally.aim.number + 1
-        new = Attempt(task, problem, form, aim).run(best)
+        new = Attempt(task, problem, form, aim).run(best, is_open(tally))
         escapes, beyond = jnp.asarray(False), start
         if not problem.inclusion.affine:
             known = new.omega, new.evidence.forces, new.evidence.length, new.evidence.terms
@@ -101,9 +101,14 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
         best = select(decides | better, new, best)
         best = best._replace(iterations=new.iterations, history=new.history)
         feasible = tally.feasible | aim.feasibility | escapes
+        escapes &= (aim.number == 0) | aim.traces  # a second in a row shows a long plateau
         traces = feasible & ~escapes
-        restart = jnp.where(escapes, beyond, jnp.where(traces & (tally.traced % 2 == 0), plain, start))
-        return _Tally(Aim(restart, number, ~feasible, traces), best, tally.traced + traces, feasible)
+        restart = jnp.where(
+            escapes, beyond, jnp.where(traces & (tally.traced % 2 == 0), plain, start)
+        )
+        return _Tally(
+            Aim(restart, number, ~feasible, traces), best, tally.traced + traces, feasible
+        )
 
     def is_open(tally: _Tally) -> Array:
         number, best = tally.aim.number, tally.best
@@ -112,5 +117,7 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
         return (number == 0) | (failed & (best.iterations < limits.max_iter))
 
     no, unconstrained = jnp.asarray(False), jnp.asarray(problem.size == problem.own.size)
-    first = _Tally(Aim(start, jnp.int32(0), no, no), Report.blank(task, start), jnp.int32(0), unconstrained)
+    first = _Tally(
+        Aim(start, jnp.int32(0), no, no), Report.blank(task, start), jnp.int32(0), unconstrained
+    )
     return lax.while_loop(is_open, attempt, first).best
