@@ -10,6 +10,7 @@ from .._newton.complementarity import Complementarity
 from .._newton.model import Model
 
 FLOOR = 1e-3  # the weight of the terms in x, beside the constant ones
+MOST_DRIFT = 3e-3
 ROUNDING = 10  # rounding errors that a sum may carry
 
 
@@ -81,6 +82,22 @@ def is_rounding(problem: Complementarity, model: Model, sizes: Sizes, terms: Arr
     return jnp.all(abs(errors(problem, model, sizes)) <= 4 * problem.eps * terms / sizes.force)
 
 
-def is_short(problem: Complementarity, sizes: Sizes, step: Array, tol: Array) -> Array:
-    """Whether Newton's step, which estimates the error in x, bears out a residual within tol."""
-    return jnp.all(~problem.is_decision | (abs(step) <= tol**0.75 * sizes.length))
+def is_short(problem: Complementarity, sizes: Sizes, step: Array, share: Array) -> Array:
+    """Whether Newton's step, which estimates the error in x, is within a share of each length."""
+    return jnp.all(~problem.is_decision | (abs(step) <= share * sizes.length))
+
+
+def vouches(
+    problem: Complementarity, omega: Array, sizes: Sizes, step: Array, tol: Array, refusals: Array
+) -> Array:
+    """Whether the step bears out a residual within tol, after so many that did not.
+
+    If following them has led nowhere, they are rounding errors that a continuum of solutions
+    magnifies. A step then counts only as far as the bounds let it go, and may be ever longer.
+    """
+    share = tol**0.75 * 30.0 ** jnp.clip(refusals - 1, 0, 6).astype(tol.dtype)
+    share = jnp.maximum(jnp.minimum(share, MOST_DRIFT), tol**0.75)
+    moves = finite_or(abs(step) / sizes.length) * problem.is_decision
+    room = (jnp.where(step > 0, problem.upper, problem.lower) - omega) / step
+    allowed = jnp.min(jnp.where(moves > jnp.max(moves) / 10, room, 1), initial=1)
+    return is_short(problem, sizes, jnp.where(refusals > 0, allowed, 1) * step, share)

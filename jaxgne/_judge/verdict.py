@@ -33,9 +33,7 @@ def judge(
     if not (inclusion.affine or problem.has_prox):
         faulty |= find_descent(problem, model.omega, model.forces, sizes.length, terms, tol)[0]
     if vouch:
-        faulty |= ~is_short(
-            problem, sizes, _rough_step(problem, model, sizes, terms), tol ** (2 / 3)
-        )
+        faulty |= ~is_short(problem, sizes, _rough_step(problem, model, sizes, terms), tol**0.5)
     return jnp.maximum(residual(problem, model, sizes), faulty)
 
 

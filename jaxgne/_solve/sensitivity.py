@@ -26,7 +26,10 @@ class Sensitivity:
         form = choose_form(problem)
         model = Model.at(problem, lambda omega: form.at(problem, omega), omega)
         self.problem, self.jacobian, self.units = problem, model.jacobian, Units.of(problem, model)
-        self.accuracy = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**0.4)
+        # An inexact solution leaves a singular system a little inconsistent. A constraint's row has
+        # no such excuse: what is left there is the mark of nearly parallel rows.
+        slack = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**0.4)
+        self.accuracy = jnp.where(problem.is_constraint, problem.eps**0.9, slack)
 
         # Whatever is active within the solve's error counts so. Else rounding would choose the side
         # of a kink.
@@ -57,14 +60,15 @@ class Sensitivity:
 
         def attempt(carry: tuple) -> tuple:
             target, *_, count = carry
-            solution, image = system.refine(target, start, 10 * eps, MOST_PASSES)
+            solution, image = system.refine(target, start, eps, MOST_PASSES)
             defect = system.defect(target, solution, image)
-            rounding = jnp.minimum(10 * eps * system.extent(solution), eps**0.4 * whole)
-            solved = size(defect) <= self.accuracy * whole + rounding
+            rounding = jnp.minimum(eps**0.92 * system.extent(solution), eps**0.4 * whole)
+            solved = jnp.all(abs(system.scale * defect) <= self.accuracy * whole + rounding)
 
             def project(target: Array) -> tuple[Array, Array]:
                 drift = jnp.where(self.problem.is_decision, 0, system.correction(defect))
-                is_null = size(system.product(drift)) < eps**0.6 * system.extent(drift)
+                noise = jnp.maximum(3 * eps, system.regularisation / 1000)
+                is_null = size(system.product(drift)) < noise * system.extent(drift)
                 return target - system.regularisation * self.units.stiffness * drift, is_null
 
             again = ~solved & (count < MOST_PROJECTIONS) & jnp.isfinite(whole)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
 from ..._judge.certificates import proves_infeasible, recedes
-from ..._judge.residual import Sizes, is_rounding, is_short, residual
+from ..._judge.residual import Sizes, is_rounding, residual, vouches
 from ..._newton.active_set import ActiveSet
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import Form
@@ -78,7 +78,7 @@ class Attempt:
     def __init__(self, task: Task, problem: Complementarity, form: Form, aim: Aim) -> None:
         if problem.size > problem.own.size:
             problem = problem.without_costs(aim.feasibility)
-        self.task, self.problem, self.barrier = task, problem, Barrier(problem)
+        self.task, self.problem = task, problem
         self.start, self.number = aim.start, aim.number
         self.feasibility, self.traces = aim.feasibility, aim.traces
         self.linearise = form.of(problem)
@@ -87,6 +87,10 @@ class Attempt:
         self.softness = jnp.where(aim.feasibility & problem.is_constraint, self.units.stiffness, 0)
         # The start's Jacobian may say little about the size of a nonlinear game's solution.
         self.near = self.units.length + abs(self.start) + (not problem.affine)
+        values = self.units.work / self.units.length + abs(self.origin.forces)
+        self.barrier = Barrier(
+            problem, jnp.where(problem.is_constraint, values, self.near) / problem.eps**2
+        )
 
     def run(self, earlier: Report, wanted: Array) -> Report:
         """Under ``vmap`` a game comes here with the others, even if that is not ``wanted``."""
@@ -213,8 +217,10 @@ class Attempt:
             tries=jnp.maximum(tries, claims & ~guess.checks),
             sharp=sharp,
             checks=claims,
+            refusals=guess.refusals + claims,
         )
-        vouched = claims & is_short(problem, sizes, change, self.task.limits.tol)
+        tol = self.task.limits.tol
+        vouched = claims & vouches(problem, model.omega, sizes, change, tol, search.guess.refusals)
         status = first_of((vouched, Status.SOLVED), (True, search.report.status))
         return Search(select(guessing, path, onward), guess, search.report._replace(status=status))
 
@@ -263,6 +269,8 @@ class Attempt:
         ends = stuck | (path.idle >= jnp.where(self.traces, TRACING_PATIENCE, PATIENCE))
         ends |= jnp.any(abs(x) * eps > self.near) | (self.feasibility & (error <= eps**0.75))
         ray = jnp.where(abs(x) * eps**0.5 > self.near, x, 0)
+        if not problem.affine:  # on a flat tail nothing drives x on
+            ray *= x * model.forces < 0
         return first_of(
             (self.feasibility & proves_infeasible(problem, model, sizes), Status.INFEASIBLE),
             (at_start & ~jnp.isfinite(error), Status.NON_FINITE),

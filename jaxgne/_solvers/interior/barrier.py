@@ -36,8 +36,10 @@ class Iterate(Pytree):
 class Barrier:
     """The conditions gap·dual = target, for targets that fall to 0."""
 
-    def __init__(self, problem: Complementarity) -> None:
-        self.problem, self.bounds = problem, jnp.stack([problem.lower, problem.upper])
+    def __init__(self, problem: Complementarity, far: Array) -> None:
+        """Bounds beyond ``far`` get no barrier, since their duals would underflow."""
+        bounds = jnp.stack([problem.lower, problem.upper])
+        self.problem, self.bounds = problem, bounds * jnp.where(SIGNS * bounds > far, jnp.inf, 1)
         self.pinned = problem.lower >= problem.upper
         self.present = jnp.isfinite(self.bounds) & ~self.pinned
         self.count = jnp.maximum(self.present.sum(), 1).astype(problem.dtype)

@@ -24,6 +24,7 @@ class Guess(Pytree):
     due: Array  # the path's error at which to guess
     sharp: Array  # whether its system was well-conditioned, or was solved for the second time
     checks: Array  # whether it corrects a point that claimed success
+    refusals: Array  # of such claims
 
     @classmethod
     def of(cls, start: Array, given: Array, warm: Any) -> "Guess":
@@ -37,6 +38,7 @@ class Guess(Pytree):
             zero + due,
             jnp.asarray(True),
             jnp.asarray(False),
+            jnp.int32(0),
         )
 
     def judged(self, trial: Array, residual: Array) -> "Guess":

@@ -104,6 +104,7 @@ class Path(Pytree):
         """
         point, none = self.base, jnp.zeros_like(self.base.duals)
         straight = barrier.problem.affine & ~jnp.any(self._concavity(barrier, model) > 0)
+        straight |= self.error < barrier.problem.eps * 100 * self.units.work
         least = jnp.minimum(0.8 * barrier.mean(point), self._errors(barrier, model)[1] / 10)
         most = sizes * jnp.maximum(self.radius, point.gaps) / 10
         limits = jnp.where(straight, 0, least), jnp.where(model.slopes != 0, most, jnp.inf)
