@@ -1,6 +1,7 @@
 """Sweeps: their table, their folder, interruptions, devices and clusters."""
 
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -20,7 +21,7 @@ from distributed import Client, LocalCluster
 import jaxgne as gne
 from jaxgne._cli import main
 
-from .common import assert_close, compilations
+from .common import affine, assert_close, compilations
 from .samples import market, sales
 
 HERE = Path(__file__).parent
@@ -161,6 +162,22 @@ def test_a_folder_of_version_1_is_carried_on(finished, tmp_path):
     pd.testing.assert_frame_equal(table[:16], stored, check_exact=True)
     fresh.loc[:15, "iterations"] = stored.iterations  # of the release that solved them
     pd.testing.assert_frame_equal(table, fresh, rtol=1e-6, atol=1e-9)
+
+
+def _continuum(key):
+    """Every point of the box with x₁ + x₂ = b is an equilibrium."""
+    b = jax.random.uniform(key, minval=0.5)
+    return affine(np.ones((2, 2)), -b * np.ones(2), 0, np.array([1.0, 5.0]))
+
+
+def test_a_folder_whose_solver_picked_other_equilibria_is_carried_on(tmp_path):
+    folder = shutil.copytree(HERE / "stored" / "sweep-1-continuum", tmp_path / "old")
+    options = {"n": 8, "out": folder, "solutions": True, "progress": False}
+    others = functools.wraps(_continuum)(lambda key: _continuum(jax.random.fold_in(key, 1)))
+    with pytest.raises(ValueError, match="give other numbers"):
+        gne.sweep(others, **options)
+    with pytest.warns(UserWarning, match="another solver"):
+        assert gne.sweep(_continuum, **options).computed == 4
 
 
 MISTAKES = {

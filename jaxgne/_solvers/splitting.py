@@ -225,17 +225,17 @@ class _Loop:
 
     def _judged(self, progress: Progress) -> Progress:
         """If the judge disagrees, go on with a residual that is stricter by as much."""
-        point, limits, stages = progress.state.point, self.limits, self.budget is not None
+        point, limits, hands_on = progress.state.point, self.limits, self.budget is not None
         unit = self.origin.peak()
-        error = judge(self.topology.whole, self.topology.gather(point), limits.tol, unit, stages)
+        error = judge(self.topology.whole, self.topology.gather(point), limits.tol, unit, hands_on)
         error = jnp.maximum(error, progress.residual)
         strictness = progress.strictness * error / progress.residual
         status = first_of(
             *limits.cases(error, progress.iterations),
-            (stages & ~(error < 1), UNFINISHED),
+            (hands_on & ~(error < 1), UNFINISHED),
             (
                 ~(progress.residual > progress.strictness * point.eps),
-                UNFINISHED if stages else STALLED,
+                UNFINISHED if hands_on else STALLED,
             ),
         )
         history = self.recorder.write(

@@ -8,6 +8,7 @@ from jax import Array
 from ..._base.pytree import Pytree
 from ..._newton.active_set import ActiveSet
 from ..._newton.complementarity import Complementarity
+from ..._newton.model import Model
 from .barrier import Barrier
 from .path import Path
 
@@ -54,6 +55,31 @@ class Guess(Pytree):
         due = jnp.where(begins, CLOSER * jnp.minimum(error, self.due), self.due)
         return self._replace(tries=jnp.where(begins, FINAL_TRIES, self.tries), due=due)
 
+    def moved(
+        self,
+        problem: Complementarity,
+        path: Path,
+        model: Model,
+        active: ActiveSet,
+        change: Array,
+        sharp: Array,
+        checks: Array,
+    ) -> "Guess":
+        """The guess that a Newton step gives. A refused claim is followed up once."""
+        given, omega = active.given(problem), model.omega + change
+        # What cancels to within the regularisation is 0, since nothing else may give it a size.
+        omega = jnp.where(abs(omega) <= problem.eps**0.7 * abs(change), 0, omega)
+        tries = self.tries * (path.longest_move(model.omega, change) >= 1)
+        # Before the path has begun, a guess on a concave cost would head for its maximum.
+        tries *= jnp.isfinite(path.error) | ~jnp.any((model.slopes < 0) & ~given)
+        return self._replace(
+            omega=jnp.where(given, active.bound(problem), omega),
+            tries=jnp.maximum(tries, checks & ~self.checks),
+            sharp=sharp | checks,
+            checks=checks,
+            refusals=self.refusals + checks,
+        )
+
 
 def tendency(path: Path) -> Array:
     """Tapia's indicator: negative where the step shrinks a gap faster than its dual."""
@@ -73,9 +99,3 @@ def from_point(
     position, pressure = problem.pair(omega, forces)
     softness = jnp.where(problem.is_constraint, stiffness, 1 / stiffness)
     return ActiveSet.predict(problem, position + softness * pressure)
-
-
-def moved(problem: Complementarity, active: ActiveSet, omega: Array, change: Array) -> Array:
-    """What cancels to within the regularisation is 0, since nothing else may give it a size."""
-    omega = jnp.where(abs(omega + change) <= problem.eps**0.7 * abs(change), 0, omega + change)
-    return jnp.where(active.given(problem), active.bound(problem), omega)

@@ -13,7 +13,8 @@ from ..._newton.complementarity import Complementarity
 from ..._newton.forms import choose_form
 from ..base import Outcome, Solver, Task, first_of
 from ..status import STALLED, Status
-from .attempt import Aim, Attempt, Report
+from .attempt import Aim, Attempt
+from .report import Report
 
 MOST_ATTEMPTS = 10
 BLOCK_WORK = 1e7  # of the factorisations of one block of games
