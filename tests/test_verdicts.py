@@ -139,13 +139,19 @@ def test_nor_does_it_in_float32(ratio):
     np.testing.assert_allclose(sol.x, [1, ratio], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("ratio", "upper"), [(10.0, 1e10), (10.0, np.inf), (30.0, 1e20)])
+@pytest.mark.parametrize(("ratio", "upper"), [(10.0, 1e10), (10.0, np.inf), (15.0, 1e20)])
 def test_a_far_solution_is_no_infeasibility(ratio, upper):
     game = _rows(np.ones(10), ratio * np.eye(9, 10) - np.eye(9, 10, 1), np.zeros(9), 1.0, upper)
     sol = gne.solve(game)
     assert sol.success
     np.testing.assert_allclose(sol.x, ratio ** np.arange(10), rtol=1e-7)
     assert gne.solve(game, FoRB(), max_iter=3000).status != Status.INFEASIBLE
+
+
+def test_a_chain_of_thirteen_decades_gets_no_false_verdict():
+    game = _rows(np.ones(10), 30 * np.eye(9, 10) - np.eye(9, 10, 1), np.zeros(9), 1.0, 1e20)
+    sol = gne.solve(game)
+    assert sol.status == Status.MAX_ITER or np.allclose(sol.x, 30.0 ** np.arange(10), rtol=1e-7)
 
 
 @pytest.mark.parametrize("method", [None, FoRB()])

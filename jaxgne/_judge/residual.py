@@ -88,14 +88,20 @@ def is_short(problem: Complementarity, sizes: Sizes, step: Array, share: Array) 
 
 
 def vouches(
-    problem: Complementarity, omega: Array, sizes: Sizes, step: Array, tol: Array, refusals: Array
+    problem: Complementarity,
+    omega: Array,
+    sizes: Sizes,
+    step: Array,
+    tol: Array,
+    refusals: Array,
+    drifts: Array,
 ) -> Array:
     """Whether the step bears out a residual within tol, after so many that did not.
 
-    If following them has led nowhere, they are rounding errors that a continuum of solutions
-    magnifies. A step then counts only as far as the bounds let it go, and may be ever longer.
+    If following them has led nowhere, a step counts only as far as the bounds let it go. One that
+    ``drifts`` along a continuum of solutions is magnified rounding, and may be ever longer.
     """
-    share = tol**0.75 * 30.0 ** jnp.clip(refusals - 1, 0, 6).astype(tol.dtype)
+    share = tol**0.75 * 30.0 ** jnp.clip(drifts * refusals - 1, 0, 6).astype(tol.dtype)
     share = jnp.maximum(jnp.minimum(share, MOST_DRIFT), tol**0.75)
     moves = finite_or(abs(step) / sizes.length) * problem.is_decision
     room = (jnp.where(step > 0, problem.upper, problem.lower) - omega) / step

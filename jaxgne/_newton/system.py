@@ -78,6 +78,11 @@ class System:
         """The same for a solution."""
         return jnp.max(jnp.where(self.given, 0, jnp.abs(solution / self.scale)))
 
+    def is_null(self, vector: Array) -> Array:
+        """Whether K takes a vector to 0, as far as rounding lets the factors tell."""
+        noise = jnp.maximum(3 * jnp.finfo(vector.dtype).eps, self.regularisation / 1000)
+        return self.size(self.product(vector)) < noise * self.extent(vector)
+
     def refine(self, target: Array, solution: Array, goal: Any, most: int) -> tuple[Array, Array]:
         """Correct a solution until its defect is ``goal`` times the target, or stops falling.
 

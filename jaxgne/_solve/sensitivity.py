@@ -67,9 +67,10 @@ class Sensitivity:
 
             def project(target: Array) -> tuple[Array, Array]:
                 drift = jnp.where(self.problem.is_decision, 0, system.correction(defect))
-                noise = jnp.maximum(3 * eps, system.regularisation / 1000)
-                is_null = size(system.product(drift)) < noise * system.extent(drift)
-                return target - system.regularisation * self.units.stiffness * drift, is_null
+                return (
+                    target - system.regularisation * self.units.stiffness * drift,
+                    system.is_null(drift),
+                )
 
             again = ~solved & (count < MOST_PROJECTIONS) & jnp.isfinite(whole)
             target, again = when(again, lambda carry: project(carry[0]), (target, again))

@@ -147,7 +147,8 @@ class Attempt:
         onward = path.heading(barrier, model, direction, rates + self.softness * change)
         sharp = first | (system.extent(change - rough) <= problem.eps**0.25 * system.extent(rough))
         known = problem, model.omega, trial.sizes, change, self.task.limits.tol, guess.refusals
-        status = first_of((claims & vouches(*known), Status.SOLVED), (True, search.report.status))
+        vouched = when(claims, lambda _: vouches(*known, system.is_null(change - rough)), claims)
+        status = first_of((vouched, Status.SOLVED), (True, search.report.status))
         return Search(
             select(guessing, path, onward),
             guess.moved(problem, path, model, active, change, sharp, claims),
