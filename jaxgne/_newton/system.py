@@ -83,24 +83,27 @@ class System:
         noise = jnp.maximum(3 * jnp.finfo(vector.dtype).eps, self.regularisation / 1000)
         return self.size(self.product(vector)) < noise * self.extent(vector)
 
-    def refine(self, target: Array, solution: Array, goal: Any, most: int) -> tuple[Array, Array]:
-        """Correct a solution until its defect is ``goal`` times the target, or stops falling.
-
-        Also returns its ``product``.
+    def refine(
+        self, target: Array, solution: Array, goal: Any, most: int, patience: int = 1
+    ) -> tuple[Array, Array]:
+        """Correct a solution until its defect is ``goal`` times the target, or has failed to halve
+        ``patience`` times. Also returns its ``product``.
         """
         size = self.size
 
         def correct(carry: tuple) -> tuple:
-            solution, _, defect, _, count = carry
+            solution, _, defect, stalls, count = carry
             solution += self.correction(defect)
             left = self.defect(target, solution, image := self.product(solution))
-            going = (size(left) > enough) & (size(left) < size(defect) / 2) & (count + 1 < most)
-            return solution, image, left, going, count + 1
+            stalls = jnp.where(
+                size(left) > enough, stalls + ~(size(left) < size(defect) / 2), patience
+            )
+            return solution, image, left, stalls, count + 1
 
         image = self.product(solution)
         enough = goal * jnp.maximum(size(jnp.where(self.given, 0, target)), size(image))
-        first = (solution, image, self.defect(target, solution, image), jnp.asarray(True), 0)
-        return lax.while_loop(lambda carry: carry[3], correct, first)[:2]
+        first = (solution, image, self.defect(target, solution, image), jnp.int32(0), 0)
+        return lax.while_loop(lambda c: (c[3] < patience) & (c[4] < most), correct, first)[:2]
 
 
 def transpose(linear: Operator, like: Array) -> Operator:

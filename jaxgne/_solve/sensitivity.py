@@ -60,7 +60,7 @@ class Sensitivity:
 
         def attempt(carry: tuple) -> tuple:
             target, *_, count = carry
-            solution, image = system.refine(target, start, eps, MOST_PASSES)
+            solution, image = system.refine(target, start, eps**0.9 / 2, MOST_PASSES, patience=3)
             defect = system.defect(target, solution, image)
             rounding = jnp.minimum(eps**0.92 * system.extent(solution), eps**0.4 * whole)
             solved = jnp.all(abs(system.scale * defect) <= self.accuracy * whole + rounding)
