@@ -48,9 +48,11 @@ def test_murphy_sherali_soyster():
     game = gne.AggregativeGame(cost, (5, 1), firms, local=gne.Box(0))
     wanted = np.array([[36.932511, 41.818142, 43.706579, 42.659240, 39.178953]]).T
     assert_solves(gne.solve(game), wanted, 2e-6)
-    for start in ([10] * 5, [1e-6] * 5, [1e6] * 5, [0, 0, 0, 0, 500]):
+    for start in ([10] * 5, [1e-6] * 5, [1e6] * 5, [0, 0, 0, 0, 500], [0] * 5):
         assert_solves(gne.solve(game, init=np.array([start]).T), wanted, 2e-6)
-    assert gne.solve(game, init=np.zeros((5, 1))).status == gne.Status.NON_FINITE
+    assert (
+        gne.solve(game, gne.methods.FoRB(), init=np.zeros((5, 1))).status == gne.Status.NON_FINITE
+    )
 
 
 def test_oneill():

@@ -41,10 +41,10 @@ class Sizes(NamedTuple):
         def extent(kind: Array) -> Array:
             largest = jnp.max(size * kind)
             # Unknowns that are all near 0 have no size of their own.
-            lost = largest <= eps**0.75 * jnp.min(positive_or(felt * kind, jnp.inf))
-            lost |= ~jnp.any(real)
+            least = jnp.min(positive_or(felt * kind, jnp.inf))
+            lost = jnp.isfinite(least) & ((largest <= eps**0.75 * least) | ~jnp.any(real))
             capped = jnp.minimum(positive_or(felt, largest), largest)
-            return jnp.where(lost & (felt > 0), felt, capped)
+            return jnp.where(lost, positive_or(felt, least), capped)
 
         length = jnp.maximum(size, jnp.where(decision, extent(decision), extent(~decision)))
         terms = jnp.where(size > 0, floor * length, abs(problem.nudged(model.omega)))

@@ -224,12 +224,12 @@ class _Loop:
         return when(status == Status.SOLVED, self._judged, progress), scaling
 
     def _judged(self, progress: Progress) -> Progress:
-        """If the judge disagrees, go on with a residual that is stricter by as much."""
+        """If the judge disagrees, go on with a residual that is stricter."""
         point, limits, hands_on = progress.state.point, self.limits, self.budget is not None
         unit = self.origin.peak()
         error = judge(self.topology.whole, self.topology.gather(point), limits.tol, unit, hands_on)
         error = jnp.maximum(error, progress.residual)
-        strictness = progress.strictness * error / progress.residual
+        strictness = progress.strictness * jnp.minimum(error / progress.residual, 30)
         status = first_of(
             *limits.cases(error, progress.iterations),
             (hands_on & ~(error < 1), UNFINISHED),

@@ -127,9 +127,10 @@ class Attempt:
         guessing, given = (guess.tries > 0) | claims, active.given(problem)
         equations = active.equations(problem, model.omega, model.forces)
 
-        # Rounding moves a barely regularised step along any continuum of solutions.
+        # Rounding moves a barely regularised step along any continuum of solutions. So the first
+        # step on each active set has more.
         at_start = search.report.iterations == self.task.iterations
-        first = guessing & ~claims & (~trial.guessed | at_start)
+        first = guessing & ~claims & (~trial.guessed | at_start | jnp.any(given != guess.given))
         diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), path.diagonal(barrier, model))
         least = first * problem.eps**0.45
         system = System(model.jacobian, diagonal + self.softness, path.units.stiffness, least=least)

@@ -20,6 +20,7 @@ CLOSE, CLEAR, CLOSER = 1e-8, 1e-3, 1e-2
 
 class Guess(Pytree):
     omega: Array  # the last trial, until it is replaced by the next guess
+    given: Array  # its entries that the active set fixed
     tries: Array  # that are left; with none, the trial lies on the path
     residual: Array  # of the last trial
     due: Array  # the path's error at which to guess
@@ -34,6 +35,7 @@ class Guess(Pytree):
         due = max(CLOSE, float(jnp.finfo(start.dtype).eps) ** 0.75)
         return cls(
             start,
+            jnp.zeros(start.shape, bool),
             jnp.int32(given) * (1 + WARM_TRIES * warm),
             zero,
             zero + due,
@@ -74,6 +76,7 @@ class Guess(Pytree):
         tries *= jnp.isfinite(path.error) | ~jnp.any((model.slopes < 0) & ~given)
         return self._replace(
             omega=jnp.where(given, active.bound(problem), omega),
+            given=given,
             tries=jnp.maximum(tries, checks & ~self.checks),
             sharp=sharp | checks,
             checks=checks,
