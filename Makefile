@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test bench papers
+.PHONY: demo test test-all bench papers
 
 demo: .venv/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
@@ -11,7 +11,10 @@ test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 -m slow
 
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/peers.py

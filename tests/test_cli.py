@@ -18,6 +18,7 @@ def test_a_sweep_reports_statuses_iterations_and_times(model, capsys):
     assert "solving" in output.err
 
 
+@pytest.mark.slow
 def test_compare_prints_a_row_for_each_method(capsys):
     command = "compare cournot --methods fbf,relaxed:proximal-point --network ring --games 3"
     assert main([*command.split(), "--set", "n_firms=4", "n_markets=2"]) == 0

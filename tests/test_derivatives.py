@@ -131,6 +131,7 @@ def test_aggregative_games_with_weights():
 
 
 @pytest.mark.parametrize("model", [Cournot, RateControl])
+@pytest.mark.slow
 def test_fields_of_a_batch_of_models(model):
     def solve(models):
         sols = gne.solve_batch(games_of(models), tol=1e-13)

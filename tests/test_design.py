@@ -18,6 +18,7 @@ def test_the_river_basin_tax_equals_the_published_multipliers():
     assert_close(result.solution.x[:, 0], [21.144796, 16.027853, 2.725963], 1e-3)
 
 
+@pytest.mark.slow
 def test_cournot_costs_are_recovered_from_observed_equilibria():
     truth, result = cournot_costs.recover_costs()
     for name, value in truth.items():

@@ -120,6 +120,7 @@ def test_l1_costs_give_exact_zeros():
     assert_verifies(game, sol)
 
 
+@pytest.mark.slow
 def test_nonsmooth_costs_with_and_without_sets():
     def shrink(v, step, _):
         return v * jnp.maximum(1 - step / jnp.maximum(jnp.linalg.norm(v), 1e-300), 0)

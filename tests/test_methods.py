@@ -113,6 +113,7 @@ def test_bforb_iterates_are_the_papers():
     assert np.max(mu) > 0
 
 
+@pytest.mark.slow
 def test_switches_and_listed_actions_give_the_same_iterates():
     model = gne.games.ParticipationCournot.random(jax.random.key(1), n_firms=4, n_markets=4)
     compact = model.game()

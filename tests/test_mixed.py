@@ -36,6 +36,7 @@ def test_a_constant_sum_game_with_a_large_constant(method):
     assert sol.likeliest_actions.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_a_finite_game_with_a_shared_limit_agrees_with_a_linear_program():
     costs = np.random.default_rng(0).normal(size=(3, 5))
 
@@ -54,6 +55,7 @@ def test_a_finite_game_with_a_shared_limit_agrees_with_a_linear_program():
     assert_close(slope, (exact(0.101) - exact(0.099)) / 0.002)
 
 
+@pytest.mark.slow
 def test_a_table_equals_the_same_costs_written_as_an_interaction():
     generator = np.random.default_rng(1)
     actions = [np.array([0.0, 1]), np.array([-1.0, 0, 2]), np.array([0.0, 1, 2, 3])]

@@ -118,6 +118,7 @@ def test_power_law_ev_charging_is_a_wardrop_equilibrium():
 
 
 @pytest.mark.parametrize("kinked", [False, True])
+@pytest.mark.slow
 def test_task_allocation_meets_its_optimality_conditions(kinked):
     m = TaskAllocation.random(jax.random.key(0))
     if kinked:  # the pieces now cross at 0.2, with slopes that differ by 4

@@ -249,6 +249,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_three_virtual_devices_share_a_sweep(finished, wide):
     program = f"""
 import jax, numpy as np, pandas as pd

@@ -28,7 +28,7 @@ MOST_ARRAY_BYTES = 2**24
 _LIBRARIES = frozenset(
     {"jax", "jaxlib", "jaxgne", "numpy", "scipy", "math", "builtins", "operator", "_operator"}
     | {"abc", "collections", "copyreg", "dataclasses", "enum", "functools", "itertools", "typing"}
-    | {"reprlib", "_functools", "_thread"}
+    | {"reprlib", "_collections", "_functools", "_thread"}
 )
 _IMPURE = frozenset(
     {"open", "input", "eval", "exec", "globals", "__import__", "id", "random", "rvs", "io"}

@@ -213,4 +213,5 @@ def _join(*tables: Array) -> Array:
 
 
 def _add_up(rows: Array) -> Array:
-    return rows.sum(axis=0, keepdims=True)
+    """XLA may fuse a plain sum into each entry of its consumer, and never does so to a product."""
+    return jnp.ones((1, len(rows)), rows.dtype) @ rows

@@ -22,6 +22,7 @@ from .._base.pytree import Pytree
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, finite_or, positive_or
 from .._inclusion.inclusion import Inclusion
+from .._judge.residual import FLOOR
 from .._sets.base import LocalSet, clamp
 from .._sets.box import Box
 from .._sets.sums import BoundedSum
@@ -142,7 +143,7 @@ class Clearing(Pytree):
         slope = jnp.sum(self.share * yields, axis=0) + inside
         reach = abs(level) + jnp.sum(abs(self.share * self.ideal), axis=0) / self._steepest
         rounding = 4 * jnp.finfo(x.dtype).eps * (slope * reach + abs(total))
-        cleared = jnp.all(abs(excess) <= jnp.maximum(tol / 10 * abs(total), rounding))
+        cleared = jnp.all(abs(excess) <= jnp.maximum(FLOOR * tol * abs(total), rounding))
 
         slope = positive_or(slope, positive_or(abs(excess) / reach, 1))
         move = excess / slope

@@ -43,7 +43,7 @@ class Progress(Pytree):
         gain = jnp.log(self.round_residual / self.residual)
         needed = jnp.log(self.residual / jnp.maximum(tol, self.state.point.eps))
         spent = self.iterations - self.round_start
-        hopeless = (needed * spent > gain * budget) & (10 * self.iterations >= budget)
+        hopeless = (needed * spent > gain * budget) & (3 * self.iterations >= budget)
         return hopeless | (self.iterations > 3 * budget)
 
 
