@@ -36,7 +36,7 @@ class Units(Pytree):
         data, width = jnp.maximum(model.data, unmet), problem.width
         data = jnp.where(data > model.noise, data, 0)
         needed = jnp.where(problem.is_constraint, (violation > 0) | (pressure != 0), room)
-        least = jnp.max(jnp.abs(model.omega) * data)
+        least = _most_work(problem, model.omega, data)
 
         def improve(carry: tuple) -> tuple:
             """Spread lengths to the unknowns without data, set the work, and then balance."""
@@ -65,10 +65,16 @@ class Units(Pytree):
 
     def follow(self, problem: Complementarity, model: Model) -> "Units":
         """One step of Sinkhorn's iteration. The work grows with that of the point's own entries."""
-        work = _mean(jnp.fmax(jnp.max(jnp.abs(model.omega) * model.data), self.work), self.work)
+        work = _mean(jnp.fmax(_most_work(problem, model.omega, model.data), self.work), self.work)
         length = self.length * jnp.sqrt(work / self.work)
         force = model.jacobian.magnitude(length) + model.data * (1 + length / problem.width)
         return Units(positive_or(_mean(length, work / force), length), work)
+
+
+def _most_work(problem: Complementarity, omega: Array, data: Array) -> Array:
+    """A shared multiplier does the work of all N agents. Counting 1/√N of it suits both sides."""
+    shared = jnp.arange(problem.size) >= problem.size - problem.shared.size
+    return jnp.max(jnp.abs(omega) * data * jnp.where(shared, problem.own.shape[0] ** -0.5, 1))
 
 
 def _mean(a: Array, b: Array) -> Array:
