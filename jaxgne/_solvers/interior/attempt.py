@@ -149,6 +149,9 @@ class Attempt:
         sharp = first | (system.extent(change - rough) <= problem.eps**0.25 * system.extent(rough))
         known = problem, model.omega, trial.sizes, change, self.task.limits.tol, guess.refusals
         vouched = when(claims, lambda _: vouches(*known, system.is_null(change - rough)), claims)
+        # A path that has been followed down to rounding vouches too. Unlike a guess, it knows every
+        # bound, and so cannot run off along a continuum of solutions.
+        vouched |= claims & jnp.any(barrier.present) & (path.error < problem.eps * path.units.work)
         status = first_of((vouched, Status.SOLVED), (True, search.report.status))
         return Search(
             select(guessing, path, onward),
