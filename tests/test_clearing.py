@@ -97,6 +97,7 @@ def test_the_markets_clear_in_a_few_steps(limits, options):
         assert_close(sols.multipliers[0], prices)
 
 
+@pytest.mark.slow
 def test_games_that_do_not_clear_go_on_by_splitting_in_a_batch_as_alone():
     data = [draw(0), draw(1, leak=0.05), draw(2) | {"least": np.full(MARKETS, 99.0)}, draw(3)]
     data[2]["most"] = data[2]["least"] + 1
@@ -137,6 +138,7 @@ def test_float32_clears_too():
 
 
 @pytest.mark.parametrize("limits", ["range", "none"])
+@pytest.mark.slow
 def test_derivatives_match_differences_whether_or_not_the_markets_are_apart(limits):
     """The direction makes the markets leak, which the closed-form inverse knows nothing of."""
     data = jax.tree.map(lambda *leaves: np.stack(leaves), draw(0), draw(1, leak=0.05))

@@ -9,6 +9,7 @@ from jaxgne._cli import main
 
 
 @pytest.mark.parametrize("model", ["cournot", "participation-cournot"])
+@pytest.mark.slow
 def test_a_sweep_reports_statuses_iterations_and_times(model, capsys):
     command = ["sweep", model, "--games", "70", "--seed", "3", "--set", "n_firms=4", "n_markets=2"]
     assert main(command) == 0

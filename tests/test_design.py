@@ -11,6 +11,7 @@ from examples import cournot_costs, river_basin_tax
 from .common import assert_close, duel
 
 
+@pytest.mark.slow
 def test_the_river_basin_tax_equals_the_published_multipliers():
     result = river_basin_tax.find_tax()
     assert result.completed

@@ -89,6 +89,7 @@ def test_a_general_sum_game_is_solved_truly_or_not_at_all():
             assert values @ mix[player] - values.min() < 1e-7
 
 
+@pytest.mark.slow
 def test_demand_side_agrees_with_clarabel_and_devices_avoid_the_peak():
     model = DemandSide.random(KEY, n_households=4, n_devices=2)
     base = np.asarray(model.base_load.sum(0))
@@ -232,6 +233,7 @@ def test_pure_equilibria_of_finite_games():
         gne.pure_equilibrium(ParticipationCournot.random(KEY).game())
 
 
+@pytest.mark.slow
 def test_projected_forb_follows_equation_23():
     m = member(draw_models(ParticipationCournot, 1, n_firms=3, n_markets=3), 0)
     m = dataclasses.replace(m, min_bid=8 * m.min_bid)

@@ -36,6 +36,7 @@ def test_cournot_agrees_with_daqp(density):
 
 
 @pytest.mark.parametrize(("method", "count"), [(gne.methods.Auto(), 12), (gne.methods.BFoRB(), 2)])
+@pytest.mark.slow
 def test_participation_cournot_agrees_with_clarabel(method, count):
     models = draw_models(ParticipationCournot, count, n_firms=8, n_markets=5)
     models = dataclasses.replace(models, production_limit=models.production_limit / 4)

@@ -457,6 +457,7 @@ def test_a_callback_as_the_pseudogradient():
         gne.solve(game)
 
 
+@pytest.mark.slow
 def test_a_callback_with_a_first_derivative_only():
     @jax.custom_vjp
     def exp(x):
