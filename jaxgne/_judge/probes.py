@@ -1,13 +1,18 @@
-"""Gradients beside a point, which expose one that vanishes only at a tie or by underflow."""
+"""Gradients beside a point.
 
+They expose a gradient that vanishes only at a tie or by underflow, or that stiff terms hide.
+"""
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.vectors import positive_or
+from .._base.vectors import finite_or, positive_or
 from .._newton.complementarity import Complementarity
 
 RATIO = 3  # between the distances of far probes
 FAR = 40  # probes towards the origin, and half as many to either side
+AGREEMENT = 0.05  # between a curvature and its differences, which rounding rarely meets by chance
 
 
 def find_descent(
@@ -50,3 +55,24 @@ def find_descent(
     count = jnp.where(jnp.any(flat), 2 + 2 * FAR, 2)
     first = (jnp.asarray(False), omega, jnp.int32(0))
     return lax.while_loop(lambda carry: ~carry[0] & (carry[2] < count), look, first)[:2]
+
+
+def soft_step(problem: Complementarity, omega: Array, direction: Array, length: Array) -> Array:
+    """Newton's step along a direction that the Jacobian, once rounded, takes to 0.
+
+    That is so along a continuum of solutions, but also across a large penalty. The game's own
+    functions tell them apart, since only a real curvature agrees with the change of the forces.
+    The step is 0 if it does not.
+    """
+    reach = jnp.max(finite_or(abs(direction) / length) * problem.is_decision)
+    move = finite_or(direction / reach) * problem.eps**0.2
+
+    def along(share: Array) -> tuple[Array, Array]:
+        probe = problem.nudged(problem.admit(omega + share * move))
+        forces, rates = jax.jvp(problem.forward, (probe,), (move,))
+        return move @ forces, move @ jnp.where(move == 0, 0, rates)
+
+    slopes, (_, curvature, _) = jax.vmap(along)(jnp.asarray([-1, 0, 1], omega.dtype))
+    noise = jnp.max(abs(jnp.diff(slopes) - curvature))
+    real = (noise < AGREEMENT * curvature) & (abs(slopes[1]) > 3 * noise)
+    return jnp.where(real, -slopes[1] / curvature * move, 0)

@@ -5,7 +5,7 @@ along the barrier's path or a guess, which solves the equations of an active set
 from a warm start, and again whenever the path has come close. If they fail, the path goes on.
 
 A trial whose residual is within the tolerance only claims success. It is accepted if nothing but
-rounding is left, or if the step to the next guess is short.
+rounding is left, or if the step to the next guess is short, and no stiff term hides a longer one.
 """
 
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array, lax
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
 from ..._judge.certificates import proves_infeasible, recedes
-from ..._judge.residual import Sizes, residual, vouches
+from ..._judge.probes import soft_step
+from ..._judge.residual import Sizes, is_short, residual, vouches
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import Form
 from ..._newton.model import Model
@@ -115,8 +116,7 @@ class Attempt:
         search = Search(path, guess, report.after(self.task, problem, trial, status))
 
         goes_on = (status == RUNNING) & (advances | (guess.tries > 0))
-        goes_on |= claims & (status != Status.SOLVED)
-        return when(goes_on, lambda search: self._plan(search, trial, last.path), search)
+        return when(goes_on | claims, lambda search: self._plan(search, trial, last.path), search)
 
     def _plan(self, search: Search, trial: Trial, last: Path) -> Search:
         """Solve one Newton system, for the next guess or for the path's next direction."""
@@ -152,7 +152,17 @@ class Attempt:
         # A path that has been followed down to rounding vouches too. Unlike a guess, it knows every
         # bound, and so cannot run off along a continuum of solutions.
         vouched |= claims & jnp.any(barrier.present) & (path.error < problem.eps * path.units.work)
-        status = first_of((vouched, Status.SOLVED), (True, search.report.status))
+        vouched |= claims & search.report.evidence.exact
+
+        def across_stiff_terms(_: Array) -> Array:
+            drift = system.correction(path.units.stiffness * change)
+            drift = system.correction(path.units.stiffness * drift / system.extent(drift))
+            return soft_step(problem, model.omega, drift, trial.sizes.length)
+
+        soft = when(claims, across_stiff_terms, jnp.zeros_like(change))
+        hidden = ~is_short(problem, trial.sizes, soft, self.task.limits.tol**0.75)
+        change = jnp.where(hidden, soft, change)
+        status = first_of((vouched & ~hidden, Status.SOLVED), (True, search.report.status))
         return Search(
             select(guessing, path, onward),
             guess.moved(problem, path, model, active, change, sharp, claims),
@@ -185,7 +195,6 @@ class Attempt:
         return first_of(
             (self.feasibility & proves_infeasible(problem, model, trial.sizes), Status.INFEASIBLE),
             (at_start & ~usable, Status.NON_FINITE),
-            (trial.claims & old.evidence.exact, Status.SOLVED),
             (halts, Status.MAX_ITER),
             (when(ends, lambda _: recedes(problem, model, ray), ends), Status.DIVERGED),
             (ends, STALLED),
