@@ -9,7 +9,14 @@ from ._analysis.selection import select
 from ._analysis.verify import verify
 from ._game.actions import Switches
 from ._game.aggregative import AggregativeGame
-from ._game.constraints import Capacity, ConvexInequality, LinearEquality, LinearInequality
+from ._game.constraints import (
+    Capacity,
+    ConvexInequality,
+    Equality,
+    Inequality,
+    LinearEquality,
+    LinearInequality,
+)
 from ._game.finite import FiniteGame
 from ._game.game import Game
 from ._game.mixed import MixedGame
@@ -38,8 +45,10 @@ __all__ = [
     "Capacity",
     "ConvexInequality",
     "ConvexSet",
+    "Equality",
     "FiniteGame",
     "Game",
+    "Inequality",
     "LinearEquality",
     "LinearInequality",
     "MaxOf",

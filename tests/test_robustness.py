@@ -14,12 +14,14 @@ from hostile.derivatives import check
 from hostile.judge import judge
 
 LINEAR = ["lp-huge", "allocation-huge", "chain-floors", "chain-ceilings", "infeasible", "unbounded"]
-NONLINEAR = ["guards", "guards-huge", "logit", "logit-huge", "logit-sizes", "penalty", "saddles"]
+NONLINEAR = ["guards", "guards-huge", "logit", "logit-huge", "logit-sizes", "saddles"]
+PENALTIES = ["penalty", "penalty-large"]
 
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [(name, "float64") for name in LINEAR + NONLINEAR] + [(name, "float32") for name in LINEAR],
+    [(name, "float64") for name in LINEAR + PENALTIES + NONLINEAR]
+    + [(name, "float32") for name in LINEAR + PENALTIES],
 )
 def test_no_verdict_is_false(name, dtype):
     family = hostile.GAMES[name]

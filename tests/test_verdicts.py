@@ -117,6 +117,18 @@ def test_a_penalty_does_not_hide_the_costs(size):
         assert sol.success or weight > 1e8
 
 
+@pytest.mark.parametrize(
+    ("size", "weight", "dtype"), [(3, 1e8, np.float32), (40, 1e13, float), (40, 1e5, np.float32)]
+)
+def test_a_penalty_beyond_the_rounding_of_the_jacobian(size, weight, dtype):
+    def gradient(x, p):
+        return x - p[0] + p[1] * (x.sum() - 5 * size)
+
+    targets = np.linspace(1, 3, size, dtype=dtype)
+    sol = gne.solve(gne.Game.from_pseudogradient(gradient, [1] * size, (targets, dtype(weight))))
+    assert_right_or_unsolved(sol, targets + 3, 1e-2 if dtype == np.float32 else 1e-6)
+
+
 def _rows(costs, A, b, lower=0.0, upper=np.inf):
     size = len(costs)
     return affine(np.zeros((size, size)), costs, lower, upper, shared=[gne.LinearInequality(A, b)])

@@ -31,7 +31,8 @@ class BestResponses(BaseGame):
         whole = self.game._formulate(dtype)
         terms = [t if t.kind == "private" else self._alone(whole, t) for t in whole.terms]
         gradient = functools.partial(self.gradient, whole)
-        aggregate = whole.aggregate and Aggregate.apart(gradient)
+        in_rows = all(term.players is None for term in whole.terms)
+        aggregate = Aggregate.apart(gradient) if whole.aggregate and in_rows else None
         return dataclasses.replace(
             whole, gradient=gradient, terms=terms, costs_alone=None, aggregate=aggregate
         )
@@ -39,9 +40,7 @@ class BestResponses(BaseGame):
     def gradient(self, whole: Formulation, y: Parts) -> Parts:
         if (costs := whole.costs_alone) is not None:
             return jax.grad(lambda y: costs(y, self.profile).sum())(y)
-        each = whole.each_alone(whole.gradient, y, self.profile)
-        pairs = zip(each, whole.owners, strict=True)
-        return tuple(jnp.take_along_axis(rows, owner[None], axis=0)[0] for rows, owner in pairs)
+        return whole.own_entries(whole.each_alone(whole.gradient, y, self.profile))
 
     def gains(self, whole: Formulation, y: Parts) -> Array:
         """How much each player's cost falls if it alone moves to y."""
@@ -68,8 +67,9 @@ class BestResponses(BaseGame):
         return finite_or(whole.by_player(work)) + level + abs(whole.nonsmooth_costs(x))
 
     def _alone(self, whole: Formulation, term: Term) -> Term:
-        """A shared constraint with a copy for each player, widened so that the profile meets it."""
+        """A shared constraint with a copy for each of its players, widened to hold the profile."""
         assert isinstance(term.dual, Range)
         now = term.function(self.profile)
         room = Range(jnp.minimum(term.dual.lower - now, 0), jnp.maximum(term.dual.upper - now, 0))
-        return Term("private", lambda y: whole.change_alone(term, y, self.profile), room)
+        change = functools.partial(whole.change_alone, term, x=self.profile)
+        return Term("private", change, room, convex=term.convex)

@@ -193,6 +193,7 @@ def _measured(inclusion: Inclusion, path: _Path, start: Point) -> _Path:
 def _select(game: BaseGame, start: Start | None, options: Options) -> Selection:
     with exact_products():
         problem, given = Problem(game, options.dtype), options.objective
+        problem.require_jointly_convex("select")
         params = getattr(game, "params", None)
         assert given is not None
         value = problem.of_profile(lambda x: jnp.asarray(given(x, params), options.dtype))

@@ -48,10 +48,10 @@ class Verification(Pytree):
 def verify(game: BaseGame, sol: Any) -> Verification:
     """Solve each player's own problem afresh, with the others fixed, and compare the costs.
 
-    ``sol`` is a solution, or for a continuous game any profile. Best responses respect the shared
-    constraints. Each is sought from several starts, and the cheapest counts. ``exact`` means that
-    every search was solved, that all agreed, and that no cost was seen to be concave. For a batch,
-    use ``jax.vmap(gne.verify)``.
+    ``sol`` is a solution, or for a continuous game any profile. A best response respects the
+    constraints that bind its player. It is sought from several starts, and the cheapest counts.
+    ``exact`` means that the constraints are known to be convex, that every search was solved, that
+    all agreed, and that no cost was seen to be concave. For a batch, use ``jax.vmap(gne.verify)``.
     """
     game, start, options = as_request(
         game, None, RESPONSE_TOL[common_dtype(game).name], 20_000, sol
@@ -99,7 +99,7 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         gains, solved, convex = lax.map(respond, _starts(inclusion, inside))
         gaps = jnp.maximum(gains.max(axis=0), 0)
         agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
-        exact = solved.all() & convex.all() & agree
+        exact = solved.all() & convex.all() & agree & own_limits.convex
         if inclusion.own is not None:
             point = Point(inside, inclusion.zero().dual)
             exact &= ~curves_down(inclusion, measure(inclusion, point, point).curvature, point)

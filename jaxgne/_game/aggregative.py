@@ -81,7 +81,7 @@ class AggregativeGame(BaseGame):
         nonsmooth = as_nonsmooth("nonsmooth", nonsmooth, shape, reader)
         self._set(cost=cost, shape=shape, agents=agents, params=params, local=local)
         self._set(contribution=contribution, wardrop=bool(wardrop), nonsmooth=nonsmooth)
-        self._set(shared=as_constraints(shared, shape, total, reader.given(params)))
+        self._set(shared=as_constraints(shared, shape[0], shape, total, reader.given(params)))
         self._set(weights=weights)
 
     def __repr__(self) -> str:

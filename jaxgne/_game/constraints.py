@@ -1,15 +1,16 @@
-"""Constraints that the players share."""
+"""Constraints that involve several players."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_real, check_fits, require
+from .._base.checks import as_count, as_real, check_fits, require
 from .._base.pytree import Pytree, static
 from .._base.recording import Reader
 from .._base.sparse import Sparse, as_matrix
@@ -32,10 +33,33 @@ class Constraint(Pytree):
         raise NotImplementedError
 
 
-class LinearInequality(Constraint):
+class OnPlayers(Constraint):
+    """A constraint that may bind only some of the players whom it involves."""
+
+    players: tuple[int, ...] | None = static(default=None, kw_only=True)
+
+    def _bind(self, players: Sequence[int] | None) -> None:
+        if players is not None:
+            if np.ndim(players) != 1 or len(players) == 0:
+                raise ValueError(f"players must list at least one player, not {players!r}.")
+            players = tuple(sorted({as_count("Each of players", i, minimum=0) for i in players}))
+        self._set(players=players)
+
+    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+        return dataclasses.replace(self._joint_term(rows, params), players=self.players)
+
+    def _joint_term(self, rows: ByPlayer, params: Any) -> Term:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", players=None", "").replace("players=None, ", "")
+
+
+class LinearInequality(OnPlayers):
     """The constraint ``A @ x <= b``, on the flattened profile. An infinite b is no limit.
 
-    A may be a SciPy sparse matrix or a BCOO.
+    A may be a SciPy sparse matrix or a BCOO. If ``players`` lists some players, it binds only
+    those, and they share its multipliers.
 
     >>> gne.LinearInequality([[1.0, 1.0]], [1.0])
     LinearInequality(A=float64[1, 2], b=float64[1])
@@ -44,51 +68,92 @@ class LinearInequality(Constraint):
     A: Any
     b: Any
 
-    def __init__(self, A: Any, b: Any) -> None:
+    def __init__(self, A: Any, b: Any, players: Sequence[int] | None = None) -> None:
         A, b = as_rows("LinearInequality", "A", A, "b", b)
         self._set(A=A, b=b)
+        self._bind(players)
 
     def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         _check_columns(f"{name}'s A", self.A, shape)
         return self
 
-    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+    def _joint_term(self, rows: ByPlayer, params: Any) -> Term:
         return _linear_term(self.A, rows, Range(-math.inf, self.b))
 
 
-class LinearEquality(Constraint):
+class LinearEquality(OnPlayers):
     """The constraint ``E @ x == h``, on the flattened profile. Rows may be redundant.
 
-    E may be a SciPy sparse matrix or a BCOO.
+    E may be a SciPy sparse matrix or a BCOO. ``players`` is as in ``LinearInequality``.
     """
 
     E: Any
     h: Any
 
-    def __init__(self, E: Any, h: Any) -> None:
+    def __init__(self, E: Any, h: Any, players: Sequence[int] | None = None) -> None:
         E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
         self._set(E=E, h=h)
+        self._bind(players)
 
     def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         _check_columns(f"{name}'s E", self.E, shape)
         return self
 
-    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
+    def _joint_term(self, rows: ByPlayer, params: Any) -> Term:
         return _linear_term(self.E, rows, Range(self.h, self.h, equality=True))
 
 
-class ConvexInequality(Constraint):
-    """The constraint ``g(x, params) <= 0``, where each entry of g is smooth and convex in x."""
+class Inequality(OnPlayers):
+    """The constraint ``g(x, params) <= 0``, for a smooth g that need not be convex.
+
+    ``players`` is as in ``LinearInequality``.
+
+    >>> costs = [lambda x, _: -x[0], lambda x, _: (x[1] - 2) ** 2]
+    >>> budget = gne.Inequality(lambda x, _: x[0] * x[1] - 1, players=[0])
+    >>> gne.solve(gne.Game(costs, [1, 1], None, gne.Box(0, 5), [budget])).x.round(6).tolist()
+    [0.5, 2.0]
+    """
 
     g: Callable[..., Array] = static()
+    _convex: ClassVar[bool] = False
+
+    def __init__(self, g: Callable[..., Array], players: Sequence[int] | None = None) -> None:
+        self._set(g=g)
+        self._bind(players)
 
     def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
         return self._replace(g=reader.array(f"{name}'s g(x, params)", self.g, "constraint", shape))
 
-    def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
-        return Term(
-            "multipliers", lambda x: jnp.atleast_1d(self.g(x, params)), Range(-math.inf, 0.0)
-        )
+    def _joint_term(self, rows: ByPlayer, params: Any) -> Term:
+        return _smooth_term(self.g, params, Range(-math.inf, 0.0), self._convex)
+
+
+class ConvexInequality(Inequality):
+    """An ``Inequality`` in which each entry of g is convex in the whole of x.
+
+    That promise lets the splitting methods run, and lets a solve prove ``INFEASIBLE``.
+    """
+
+    _convex = True
+
+
+class Equality(OnPlayers):
+    """The constraint ``h(x, params) == 0``, for a smooth h.
+
+    ``players`` is as in ``LinearInequality``.
+    """
+
+    h: Callable[..., Array] = static()
+
+    def __init__(self, h: Callable[..., Array], players: Sequence[int] | None = None) -> None:
+        self._set(h=h)
+        self._bind(players)
+
+    def _checked(self, name: str, shape: Shape, total: Shape | None, reader: Reader) -> Self:
+        return self._replace(h=reader.array(f"{name}'s h(x, params)", self.h, "constraint", shape))
+
+    def _joint_term(self, rows: ByPlayer, params: Any) -> Term:
+        return _smooth_term(self.h, params, Range(0.0, 0.0, equality=True), convex=False)
 
 
 class Capacity(Constraint):
@@ -128,6 +193,7 @@ class Capacity(Constraint):
 
 def as_constraints(
     shared: Sequence[Constraint] | Constraint | None,
+    n_players: int,
     shape: Shape,
     total: Shape | None,
     reader: Reader,
@@ -139,8 +205,13 @@ def as_constraints(
     for index, constraint in enumerate(shared):
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                f"shared[{index}] must be a LinearInequality, LinearEquality, ConvexInequality "
-                f"or Capacity, not {type(constraint).__name__}."
+                f"shared[{index}] must be a LinearInequality, LinearEquality, ConvexInequality, "
+                f"Inequality, Equality or Capacity, not {type(constraint).__name__}."
+            )
+        if (last := max(getattr(constraint, "players", None) or [0])) >= n_players:
+            raise ValueError(
+                f"shared[{index}] binds player {last}, but the game's {n_players} players are "
+                "numbered from 0."
             )
     return tuple(c._checked(f"shared[{k}]", shape, total, reader) for k, c in enumerate(shared))
 
@@ -163,6 +234,10 @@ def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
             f"{name} has shape {matrix.shape}, but needs one column for each of the game's "
             f"{math.prod(shape)} variables."
         )
+
+
+def _smooth_term(function: Callable[..., Array], params: Any, bounds: Range, convex: bool) -> Term:
+    return Term("multipliers", lambda x: jnp.atleast_1d(function(x, params)), bounds, convex=convex)
 
 
 def _linear_term(matrix: Array, rows: ByPlayer, bounds: Range) -> Term:

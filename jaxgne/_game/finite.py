@@ -46,7 +46,7 @@ class FiniteGame(BaseGame):
         sizes = shape[1:]
         total = sizes[:1] if len(set(sizes)) == 1 else None
         reader = Reader(common_dtype((costs, shared)), None)
-        shared = as_constraints(shared, (sum(sizes),), total, reader)
+        shared = as_constraints(shared, len(sizes), (sum(sizes),), total, reader)
         self._set(costs=costs, shared=shared, sizes=sizes)
 
     def __repr__(self) -> str:

@@ -35,6 +35,9 @@ class Term:
     dual: Dual
     shares: Callable[[Any], Array] | None = None  # a row per player, if c is the sum of such rows
     player: int | None = None  # whose private term it is, unless c has a row per player
+    players: tuple[int, ...] | None = None  # the only ones whom a shared constraint binds
+    split: Array | None = None  # (players, *c's shape): each one's price is this times λ
+    convex: bool = True  # whether the points that meet it are known to form a convex set
 
     def after(self, inner: Callable[[Any], Any]) -> "Term":
         """The same term, as a function of whatever ``inner`` takes."""
@@ -85,20 +88,45 @@ class Formulation:
         pairs = zip(parts, self.owners, strict=True)
         return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
 
-    def each_alone(self, function: Callable[[Parts], Any], y: Parts, x: Parts) -> Any:
+    def each_alone(
+        self, function: Callable[[Parts], Any], y: Parts, x: Parts, players: Any = None
+    ) -> Any:
         """A function where one player at a time moves from x to y, in time quadratic in them."""
 
         def deviate(player: Array) -> Any:
             triples = zip(self.owners, y, x, strict=True)
             return function(tuple(jnp.where(owner == player, a, b) for owner, a, b in triples))
 
-        return jax.vmap(deviate)(jnp.arange(self.n_players))
+        return jax.vmap(deviate)(jnp.asarray(players or np.arange(self.n_players)))
 
     def change_alone(self, term: Term, y: Parts, x: Parts) -> Array:
-        """How much a shared constraint's value changes if one player at a time moves to y."""
+        """How much a shared constraint changes if one of its players at a time moves to y."""
         if term.shares is None:
-            return self.each_alone(term.function, y, x) - term.function(x)
-        return term.shares(y) - term.shares(x)
+            return self.each_alone(term.function, y, x, term.players) - term.function(x)
+        change = term.shares(y) - term.shares(x)
+        return change if term.players is None else change[np.array(term.players)]
+
+    def is_common(self, term: Term) -> bool:
+        """Whether all players face a term at one price."""
+        return term.split is None and len(term.players or ()) in (0, self.n_players)
+
+    def prices(self, term: Term, x: Parts, multipliers: Array, joint: Array) -> Parts:
+        """∇c(x)ᵀλ as each player faces it, or if ``joint`` as though the term were common."""
+        pull_back = jax.vjp(term.function, x)[1]
+        if term.split is None:
+            (slopes,) = pull_back(multipliers)
+        else:
+            (each,) = jax.vmap(pull_back)(jnp.where(joint, 1, term.split) * multipliers)
+            slopes = self.own_entries(each)
+        if term.players is None:
+            return slopes
+        bound = (jnp.any(o[..., None] == np.array(term.players), axis=-1) for o in self.owners)
+        return tuple(jnp.where(joint | b, part, 0) for b, part in zip(bound, slopes, strict=True))
+
+    def own_entries(self, each: Parts) -> Parts:
+        """From a profile for each player, the entries that are that player's."""
+        pairs = zip(each, self.owners, strict=True)
+        return tuple(jnp.take_along_axis(rows, owner[None], axis=0)[0] for rows, owner in pairs)
 
 
 class BaseGame(Pytree):

@@ -118,7 +118,7 @@ class Game(BaseGame):
             sizes=sizes,
             params=params,
             local=_checked("local", local, Box, as_local, sizes, reader),
-            shared=as_constraints(shared, (sum(sizes),), total, reader),
+            shared=as_constraints(shared, len(sizes), (sum(sizes),), total, reader),
             nonsmooth=_checked("nonsmooth", nonsmooth, L1, as_nonsmooth, sizes, reader),
             weights=weights,
         )

@@ -139,7 +139,7 @@ class MixedGame(BaseGame):
         self._set(_actions=actions, continuous=continuous, agents=agents, params=params)
         self._set(action_cost=action_cost, local=local, contribution=contribution)
         self._set(interaction=as_interaction(interaction, actions), table=table, lift=bool(lift))
-        limits = as_constraints(shared, (), contribution._shape, reader.given(params))
+        limits = as_constraints(shared, n_agents, (), contribution._shape, reader.given(params))
         self._set(shared=limits, _nonlinear=frozenset(nonlinear))
 
     def __repr__(self) -> str:

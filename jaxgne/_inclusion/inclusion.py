@@ -52,6 +52,8 @@ class Inclusion(Pytree):
     laplacian_weight: Any = 1.0
     objective: Closure | None = None  # the gradient of what a selection minimises
     aggregate: Totals | None = None
+    own_prices: Closure | None = None  # stands for ∇c(x)ᵀλ, if the players' prices differ
+    convex: bool = static(default=True)  # whether the feasible set is known to be
 
     @classmethod
     def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
@@ -66,7 +68,8 @@ class Inclusion(Pytree):
         affine_constraints, aggregate = is_affine(constraints), None
         # A curved constraint that is no sum over the players ties their decisions together.
         additive = all(term.shares or term.kind == "private" for term in terms)
-        if (given := formulation.aggregate) and (additive or affine_constraints):
+        common = all(map(formulation.is_common, terms))
+        if (given := formulation.aggregate) and common and (additive or affine_constraints):
             total = Closure(lambda x: given.total(x.parts).astype(dtype), x)
             like = jax.eval_shape(Closure.__call__, total, x)
             partial = Closure(lambda x, total: vector(given.gradient(x.parts, total)), x, like)
@@ -80,6 +83,14 @@ class Inclusion(Pytree):
             slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())
             totals = Closure(lambda x: formulation.by_player(x.parts), x)
             own = OwnCosts(Closure(slopes, x, x), totals, formulation.largest)
+
+        def prices(x: Vector, multipliers: Vector, joint: Array) -> Vector:
+            pairs = zip(terms, multipliers.parts, strict=True)
+            each = (formulation.prices(term, x.parts, y, joint) for term, y in pairs)
+            return vector(map(sum, zip(*each, strict=True)))
+
+        shapes = Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x))
+        doubtful = [term for term in terms if not (term.convex or affine_constraints)]
         return cls(
             gradient,
             constraints,
@@ -87,12 +98,19 @@ class Inclusion(Pytree):
             tuple(term.dual for term in terms),
             own,
             lax.stop_gradient(vector(_interior(block, dtype) for block in blocks)),
-            Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x)),
+            shapes,
             (*(block.kind for block in blocks), *(term.kind for term in terms)),
             is_affine(gradient),
             affine_constraints,
             aggregate=aggregate,
+            own_prices=None if common else Closure(prices, x, shapes.dual, False),
+            convex=is_affine(Closure(lambda x: [t.function(x.parts) for t in doubtful], x)),
         )
+
+    @property
+    def jointly_convex(self) -> bool:
+        """Whether the game is a variational inequality on one convex set."""
+        return self.convex and self.own_prices is None
 
     @property
     def affine(self) -> bool:
@@ -101,8 +119,10 @@ class Inclusion(Pytree):
     def zero(self) -> Point:
         return self.shapes.map(lambda part: jnp.zeros(part.shape, part.dtype))
 
-    def prices(self, point: Point) -> tuple[Vector, Vector]:
-        """Return ∇c(x)ᵀλ, and c(x)."""
+    def prices(self, point: Point, joint: Any = False) -> tuple[Vector, Vector]:
+        """Return ∇c(x)ᵀλ, and c(x). With ``joint``, every constraint binds all players."""
+        if self.own_prices is not None:
+            return self.own_prices(point.primal, point.dual, joint), self.constraints(point.primal)
         values, pull_back = jax.vjp(self.constraints, point.primal)
         return pull_back(point.dual)[0], values
 

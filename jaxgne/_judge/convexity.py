@@ -4,11 +4,58 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.vectors import Point, Vector, finite_or
+from .._base.control import when
+from .._base.linear import MOST_DENSE, is_definite
+from .._base.vectors import Point, Vector, finite_or, positive_or
 from .._inclusion.constants import probe
 from .._inclusion.inclusion import Inclusion
+from .._newton.complementarity import Complementarity
+from .._newton.dense import Dense
+from .._newton.model import Model
+from .residual import Sizes
+from .verdict import active_set
 
 MOST_STEPS = 40
+MOST_FACTORISED = 6000  # unknowns, whose dense matrix takes seconds and some hundred MiB
+
+
+def is_no_minimum(problem: Complementarity, omega: Array, stiffness: Array, tol: Array) -> Array:
+    """Whether a KKT point fails the second-order test that its kind of game calls for.
+
+    A jointly convex game's costs must not curve down at all. Another game is only solved locally,
+    so there the constraints that bind may make up for a cost that does.
+    """
+    inclusion = problem.inclusion
+    local = not (inclusion.jointly_convex or problem.unfolding.maxima)
+    local &= problem.size <= MOST_FACTORISED
+    if local and (problem.size <= MOST_DENSE or not inclusion.affine_constraints):
+        return _is_saddle(problem, omega, stiffness, tol)
+    concave = curves_down(inclusion, problem.point(stiffness).primal, problem.point(omega))
+    if not local:
+        return concave
+    return when(concave, lambda _: _is_saddle(problem, omega, stiffness, tol), concave)
+
+
+def _is_saddle(problem: Complementarity, omega: Array, stiffness: Array, tol: Array) -> Array:
+    """Whether some player's Lagrangian curves down along all the constraints that press on it.
+
+    By Finsler's lemma it does not if a large penalty on leaving them makes its Hessian definite.
+    """
+    own, count, eps = problem.inclusion.own, problem.own.size, problem.eps
+    assert own is not None
+    model = Model.at(problem, lambda omega: Dense.at(problem, omega), omega)
+    assert isinstance(model.jacobian, Dense)
+    given = active_set(problem, model, Sizes.of(problem, model, tol), -10 * tol).given(problem)
+    numbers, spread = jax.vjp(own.totals, problem.point(omega).primal)
+    owners = problem.own.join(spread(jnp.arange(len(numbers), dtype=omega.dtype))[0].parts).ravel()
+    same, scale = owners[:, None] == owners, jnp.where(given, 0, lax.rsqrt(stiffness))
+    hessian, normals = jnp.split(
+        scale[:count, None] * model.jacobian.matrix[:count] * scale, [count], axis=1
+    )
+    members = (owners == jnp.arange(len(numbers))[:, None]).astype(omega.dtype)
+    normals *= lax.rsqrt(positive_or(members.T @ (members @ normals**2), 1))
+    matrix = same * (hessian + eps**-0.5 * (normals @ normals.T))
+    return ~is_definite(matrix + eps**0.4 * jnp.eye(count, dtype=omega.dtype))
 
 
 def curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array:

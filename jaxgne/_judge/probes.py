@@ -64,8 +64,8 @@ def soft_step(problem: Complementarity, omega: Array, direction: Array, length: 
     functions tell them apart, since only a real curvature agrees with the change of the forces.
     The step is 0 if it does not.
     """
-    reach = jnp.max(finite_or(abs(direction) / length) * problem.is_decision)
-    move = finite_or(direction / reach) * problem.eps**0.2
+    direction *= problem.is_decision
+    move = finite_or(direction / jnp.max(finite_or(abs(direction) / length))) * problem.eps**0.2
 
     def along(share: Array) -> tuple[Array, Array]:
         probe = problem.nudged(problem.admit(omega + share * move))

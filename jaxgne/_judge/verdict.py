@@ -13,8 +13,8 @@ from .._newton.active_set import ActiveSet
 from .._newton.complementarity import Complementarity, prox_step
 from .._newton.matrix_free import MatrixFree
 from .._newton.model import Model
-from .probes import find_descent
-from .residual import Sizes, is_short, residual
+from .probes import find_descent, soft_step
+from .residual import Sizes, is_rounding, is_short, residual
 
 KRYLOV_DEPTH = 6
 
@@ -33,7 +33,10 @@ def judge(
     if not (inclusion.affine or problem.has_prox):
         faulty |= find_descent(problem, model.omega, model.forces, sizes.length, terms, tol)[0]
     if vouch:
-        faulty |= ~is_short(problem, sizes, _rough_step(problem, model, sizes, terms), tol**0.5)
+        step = _rough_step(problem, model, sizes, terms)
+        soft = soft_step(problem, model.omega, step, sizes.length)
+        step = jnp.where(is_rounding(problem, model, sizes, terms), soft, step)
+        faulty |= ~is_short(problem, sizes, step, tol**0.5)
     return jnp.maximum(residual(problem, model, sizes), faulty)
 
 
@@ -46,7 +49,6 @@ def _rough_step(problem: Complementarity, model: Model, sizes: Sizes, terms: Arr
         return scale * (model.jacobian @ (scale * vector)) + problem.eps**0.75 * vector
 
     equations = active.equations(problem, model.omega, model.forces)
-    equations = jnp.where(abs(equations) > 4 * problem.eps * terms, equations, 0)
     return scale * gmres(product, scale * equations, problem.eps, KRYLOV_DEPTH, cycles=1)[0]
 
 

@@ -112,16 +112,27 @@ class Complementarity:
         table = self.own.join(slopes + [block.slope for block in blocks[len(given) :]])
         return table if self.costless is None else jnp.where(self.costless, 0, table)
 
-    def values(self, own: Array) -> tuple[Array, Array]:
-        """c, as its private and its shared table."""
-        x, given = self.own.split(own), self.inclusion.constraints(self.profile(own))
+    def values(self, own: Array, given: Vector | None = None) -> tuple[Array, Array]:
+        """c, as its private and its shared table. The inclusion's own c may be ``given``."""
+        x, given = self.own.split(own), given or self.inclusion.constraints(self.profile(own))
         return self._tables([group.value(x, given) for group in self.unfolding.multipliers])
+
+    def _priced(self, own: Array, multipliers: tuple[Array, ...]) -> tuple[Array, Any]:
+        """∇c(x)ᵀy, and c(x). Without costs, every constraint binds all players."""
+        if self.inclusion.own_prices is None:
+            values, transpose = jax.vjp(self.values, own)
+            return transpose(multipliers)[0], values
+        x, joint = self.profile(own), self.costless is not None and self.costless
+        values, transpose = jax.vjp(self.values, own, self.inclusion.constraints(x))
+        from_sets, weights = transpose(multipliers)
+        prices = self.inclusion.prices(Point(x, weights), joint)[0].parts
+        return from_sets + self.own.join([*prices, *[0] * len(self.unfolding.maxima)]), values
 
     def forward(self, omega: Array) -> Array:
         """B(ω) = (F(x) + ∇c(x)ᵀy, −c(x))."""
         own, *multipliers = self.cut(omega)
-        values, transpose = jax.vjp(self.values, own)
-        tables = self.gradient(own) + transpose(tuple(multipliers))[0], -values[0], -values[1]
+        prices, values = self._priced(own, tuple(multipliers))
+        tables = self.gradient(own) + prices, -values[0], -values[1]
         forces = jnp.concatenate([table.ravel() for table in tables if table.size])
         return self._with_resolvents(omega, forces) if self.has_prox else forces
 
@@ -172,6 +183,11 @@ class Complementarity:
             forces = inclusion.forward(inclusion.nudged(point)).primal
             multipliers = [group.recover(point, forces) for group in unfolding.multipliers]
         return self.join([*point.primal.parts, *levels], multipliers)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the multipliers' columns of B's Jacobian mirror the constraints' rows."""
+        return not self.has_prox and self.inclusion.own_prices is None
 
     @property
     def width(self) -> Array:

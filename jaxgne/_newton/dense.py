@@ -16,9 +16,8 @@ class Dense(Jacobian):
     @classmethod
     def at(cls, problem: Complementarity, omega: Array) -> tuple[Array, "Dense"]:
         forces, linear = jax.linearize(problem.forward, omega)
-        if problem.has_prox:
+        if not problem.mirrored:
             return forces, cls(finite_or(as_matrix(linear, omega)))
-        # The multipliers' columns mirror the constraints' rows.
         count, rest = problem.own.size, problem.size - problem.own.size
         left = finite_or(as_matrix(lambda x: linear(jnp.pad(x, (0, rest))), omega[:count]))
         return forces, cls(jnp.hstack([left, jnp.pad(-left[count:].T, ((0, rest), (0, 0)))]))

@@ -44,7 +44,7 @@ def choose_form(problem: Complementarity) -> Form:
 
     n, m = problem.own.size, problem.size - problem.own.size
     best = Form(Dense.at, (n + m) ** 3 * 2 / 3)
-    if best.work > TRIFLING and not problem.has_prox:
+    if best.work > TRIFLING and problem.mirrored:
         best = cheapest(best, Form(Agents.as_one, 2 * n * n * (m + 4 * n)))
         if problem.inclusion.aggregate is not None:
             best = cheapest(best, Form(Agents.at, outline(Agents.at).work))

@@ -13,6 +13,7 @@ from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method
+from .._solvers.auto import Auto
 from .._solvers.history import History
 from .._solvers.interior.solver import InteriorPoint
 from .solution import Solution
@@ -33,10 +34,20 @@ class Problem:
             return Coordinator(self.inclusion)
         if method._selects and self.inclusion.objective is None:
             raise ValueError(f"{type(method).__name__} needs an objective: pass it to select.")
+        if network is not None or not isinstance(method, Auto):
+            self.require_jointly_convex("A network" if network else type(method).__name__)
         method._check(self.inclusion)
         if network is None:
             return Coordinator(self.inclusion)
         return Peers.of(self.inclusion, self.formulation, network, method._core._consensus)
+
+    def require_jointly_convex(self, name: str) -> None:
+        if not self.inclusion.jointly_convex:
+            raise ValueError(
+                f"{name} needs convex constraints that bind all players alike. This game has one "
+                "with players=, or a nonlinear Inequality or Equality. Use solve with the default "
+                "method, or ConvexInequality where g is convex."
+            )
 
     def start(self, given: Start | None) -> Point:
         if self.levels and given and given.strategy is not None:

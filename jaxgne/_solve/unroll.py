@@ -45,6 +45,7 @@ def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int)
     with exact_products():
         problem, method = Problem(game, options.dtype), options.method
         assert isinstance(method, Method)
+        problem.require_jointly_convex("unroll")
         inclusion, point = problem.inclusion, problem.start(start)
         frozen, origin = lax.stop_gradient((inclusion, point))
         scaling = measure(frozen, origin, origin)

@@ -47,6 +47,8 @@ def solvers_for(method: Method | Solver, topology: Coordinator, warm: bool) -> l
     if not isinstance(method, Auto) or isinstance(topology, Peers):
         return [Splitting(method)]
     problem = Complementarity(inclusion := topology.whole)
+    if not inclusion.jointly_convex:
+        return [InteriorPoint()]
     if problem.has_prox:
         return [Splitting(method)]
     solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []

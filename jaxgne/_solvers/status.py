@@ -26,7 +26,10 @@ STALLED = -3  # short of a solution, with iterations to spare
 UNFINISHED = -4  # by a solver that leaves the game to the next
 
 _MESSAGES = {
-    Status.SOLVED: "The KKT residual at the returned point is within tol.",
+    Status.SOLVED: (
+        "The KKT residual at the returned point is within tol. If a player's problem is not "
+        "convex, this is a local equilibrium: verify(game, sol) looks for better responses."
+    ),
     Status.MAX_ITER: (
         "No point passed the tests before the iterations ran out or progress stopped. If they ran "
         "out, continue with init=sol and a larger max_iter. Else try the default method, another "

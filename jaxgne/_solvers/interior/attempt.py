@@ -154,12 +154,7 @@ class Attempt:
         vouched |= claims & jnp.any(barrier.present) & (path.error < problem.eps * path.units.work)
         vouched |= claims & search.report.evidence.exact
 
-        def across_stiff_terms(_: Array) -> Array:
-            drift = system.correction(path.units.stiffness * change)
-            drift = system.correction(path.units.stiffness * drift / system.extent(drift))
-            return soft_step(problem, model.omega, drift, trial.sizes.length)
-
-        soft = when(claims, across_stiff_terms, jnp.zeros_like(change))
+        soft = when(claims, lambda _: self._soft_step(system, trial, path, change), 0 * change)
         hidden = ~is_short(problem, trial.sizes, soft, self.task.limits.tol**0.75)
         change = jnp.where(hidden, soft, change)
         status = first_of((vouched & ~hidden, Status.SOLVED), (True, search.report.status))
@@ -168,6 +163,16 @@ class Attempt:
             guess.moved(problem, path, model, active, change, sharp, claims),
             search.report._replace(status=status),
         )
+
+    def _soft_step(self, system: System, trial: Trial, path: Path, change: Array) -> Array:
+        """Two steps of inverse iteration find the system's softest direction within ``change``."""
+        for _ in range(2):
+            change = system.correction(path.units.stiffness * change / system.extent(change))
+        change *= self.problem.is_decision
+        left = system.defect(0 * change, change, system.product(change))
+        is_soft = system.size(left) < self.problem.eps**0.4 * system.extent(change)
+        step = soft_step(self.problem, trial.model.omega, change, trial.sizes.length)
+        return jnp.where(is_soft, step, 0)
 
     def _extended(self, trial: Trial, omega: Array) -> Model:
         """A guess may lie outside the bounds, where the model stands in for the costs."""
@@ -192,8 +197,9 @@ class Attempt:
         ray = jnp.where(abs(x) * eps**0.5 > self.near, x, 0)
         if not problem.affine:  # on a flat tail nothing drives x on
             ray *= x * model.forces < 0
+        conflict = problem.inclusion.convex and proves_infeasible(problem, model, trial.sizes)
         return first_of(
-            (self.feasibility & proves_infeasible(problem, model, trial.sizes), Status.INFEASIBLE),
+            (self.feasibility & conflict, Status.INFEASIBLE),
             (at_start & ~usable, Status.NON_FINITE),
             (halts, Status.MAX_ITER),
             (when(ends, lambda _: recedes(problem, model, ray), ends), Status.DIVERGED),

@@ -7,7 +7,7 @@ from ..._base.control import when
 from ..._base.pytree import Pytree, select
 from ..._inclusion.inclusion import Inclusion, each
 from ..._judge.certificates import has_empty_set
-from ..._judge.convexity import curves_down
+from ..._judge.convexity import is_no_minimum
 from ..._judge.probes import find_descent
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import choose_form
@@ -50,9 +50,9 @@ class InteriorPoint(Solver):
         exact = each(inclusion.sets, lambda block, x: block._admit(x) + 0 * x, point.primal)
         point, concave = point._replace(primal=exact), jnp.asarray(False)
         if inclusion.own is not None:
+            known = problem, end.omega, end.evidence.stiffness, task.limits.tol
             suspect = (end.status == Status.SOLVED) & ~end.evidence.monotone
-            curvature = problem.point(end.evidence.stiffness).primal
-            concave = when(suspect, lambda _: curves_down(inclusion, curvature, point), concave)
+            concave = when(suspect, lambda _: is_no_minimum(*known), concave)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (concave, Status.NOT_CONVEX),
