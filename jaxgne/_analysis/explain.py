@@ -8,12 +8,13 @@ from jax import Array
 from .._base.checks import is_traced
 from .._base.compiling import compiled
 from .._base.control import exact_products
+from .._game.elimination import eliminate_switches
 from .._game.formulation import BaseGame
 from .._newton.complementarity import Complementarity, prox_step
+from .._solve.program import problem_of
 from .._solve.request import Options, as_request
 from .._solve.sensitivity import Sensitivity
 from .._solve.solution import Solution
-from .._solve.solve import problem_of
 from .._solve.start import Start
 
 _FAULTS = (
@@ -42,6 +43,8 @@ def explain_derivative(game: BaseGame, sol: Solution) -> str:
     if not sol.success:
         return f"The game was not solved. {sol.message}"
     game, start, options = as_request(game, None, None, 0, sol)
+    switches = eliminate_switches(game, options.dtype)
+    options = options._replace(eliminates=bool(switches and switches.exact))
     faults = compiled(_faults)(game, start, options, jnp.asarray(sol.residual, options.dtype))
     return next((text for text, found in zip(_FAULTS, faults, strict=True) if found), _SOUND)
 

@@ -30,9 +30,10 @@ from .._methods.base import Method, as_setting
 from .._solve.batch import run_each, stacked
 from .._solve.implicit import Verdict, differentiable
 from .._solve.problem import Problem
+from .._solve.program import iterate
 from .._solve.request import DEFAULT_MAX_ITER, Options, as_request
 from .._solve.solution import Solution
-from .._solve.solve import iterate, trimmed
+from .._solve.solve import trimmed
 from .._solve.start import Start
 from .._solvers.auto import Auto, run_in_turn, solvers_for
 from .._solvers.base import Limits, Task, first_of

@@ -20,8 +20,8 @@ from .._inclusion.inclusion import Inclusion, each
 from .._inclusion.scaling import measure
 from .._judge.convexity import curves_down
 from .._solve.problem import Problem
+from .._solve.program import solve_one
 from .._solve.request import Options, as_request
-from .._solve.solve import solve_one
 from .._solve.start import Start
 from .best_response import BestResponses
 

@@ -12,6 +12,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+# These halve it again. Kernels on a few numbers run as fast without the optimiser.
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def in_transformation() -> bool:
@@ -21,21 +26,28 @@ def in_transformation() -> bool:
         return bool(current != jax.extend.core.get_opaque_trace_state())
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], quick: bool = False) -> Any:
     """The jitted function. Only an outermost ``jit`` may carry compiler options."""
-    return _jitted(function, not in_transformation() and jax.default_backend() == "cpu")
+    if in_transformation() or jax.default_backend() != "cpu":
+        return _jitted(function, ())
+    return _jitted(function, _options(quick))
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
+    return jax.jit(function, compiler_options=dict(options) or None)
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], tuned: bool) -> Any:
-    return jax.jit(function, compiler_options=_CPU_OPTIONS if tuned and _options_exist() else None)
+def _options(quick: bool) -> tuple[tuple[str, Any], ...]:
+    """Options come and go between releases of jaxlib, so each is tried if any is refused."""
+    wanted = tuple((_CPU_OPTIONS | _QUICK_OPTIONS if quick else _CPU_OPTIONS).items())
+    return wanted if _are_known(*wanted) else tuple(filter(_are_known, wanted))
 
 
-@functools.cache
-def _options_exist() -> bool:
-    """Compiler options come and go between releases of jaxlib."""
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

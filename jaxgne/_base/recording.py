@@ -255,14 +255,15 @@ def _parts(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else ()
 
 
+def records(structure: Any) -> Iterator[Recorded]:
+    """The functions in a tree structure."""
+    if isinstance(structure, Recorded):
+        yield structure
+    for part in _parts(structure):
+        yield from records(part)
+
+
 def uses_differences(tree: Any) -> bool:
     """Whether the slopes of a function in a game's structure are only estimates."""
-
-    def records(value: Any) -> Iterator[Recorded]:
-        if isinstance(value, Recorded):
-            yield value
-        for part in _parts(value):
-            yield from records(part)
-
     found = (record._slopes for record in records(jax.tree.structure(tree)))
     return any(slopes and slopes.by_differences for slopes in found)

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from .closure import Closure
 
 # The programs of a solve. Within a cost, one keeps derivatives out of its iterations on purpose.
-_SOLVES = frozenset({"solve_one", "run_traced", "_select", "_unroll"})
+_SOLVES = frozenset({"solve_one", "retraced", "run_traced", "_select", "_unroll"})
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """What a traced function's operations reveal: whether it is affine, and how large its slopes are.
 
-Both analyses treat an operation that they do not know with caution, so that it costs speed only.
+The analyses treat an operation that they do not know with caution, so that it costs speed only.
 """
 
 import math
@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn
 
 from .closure import Closure
 from .interpreter import bind, called, interpret, interpret_call, scan_carry
+from .rewriting import equations
 
 T = TypeVar("T")
 
@@ -31,6 +32,10 @@ _PRODUCTS = frozenset(
 # Operations from sparse matrices to the data and the indices of another.
 _SPARSE_RESULTS = frozenset({"bcoo_sort_indices", "bcoo_spdot_general", "bcoo_transpose"})
 _COMPLEX = frozenset({"complex", "conj", "fft", "imag", "real"})
+_KINKS = frozenset(
+    {"abs", "ceil", "clamp", "cummax", "cummin", "floor", "max", "min", "reduce_max", "reduce_min"}
+    | {"rem", "round", "scatter-max", "scatter-min", "sign", "sort", "top_k"}
+)
 _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 
 
@@ -43,10 +48,30 @@ def is_affine(function: Closure) -> bool:
     return all(degree <= _AFFINE for degree in degrees)
 
 
+def is_smooth(function: Closure) -> bool:
+    """Whether no operation at any depth picks among real numbers, rounds them or calls the host."""
+
+    def jumps(equation: JaxprEqn) -> bool:
+        reads, gives = (
+            any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in side)  # type: ignore[attr-defined]
+            for side in (equation.invars, equation.outvars)
+        )
+        name = equation.primitive.name
+        return reads and (name in _KINKS or "callback" in name or not gives)
+
+    return not any(map(jumps, equations(function.jaxpr)))
+
+
 def is_affine_in(jaxpr: Any, chosen: list[bool]) -> bool:
     """Whether a jaxpr is provably affine in some of its inputs, when the others are fixed."""
     degrees = _call_degrees(jaxpr, [_AFFINE if flag else _CONSTANT for flag in chosen])
     return all(degree <= _AFFINE for degree in degrees)
+
+
+def reads(jaxpr: Any, index: int) -> bool:
+    """Whether a jaxpr's results may depend on one of its inputs."""
+    degrees = [_AFFINE if k == index else _CONSTANT for k in range(len(jaxpr.in_avals))]
+    return max(_call_degrees(jaxpr, degrees)) > _CONSTANT
 
 
 def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:

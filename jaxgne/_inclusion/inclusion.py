@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.closure import Closure
-from .._base.pytree import Pytree, static
+from .._base.pytree import Pytree, select, static
 from .._base.rewriting import see_through
-from .._base.structure import is_affine
+from .._base.structure import is_affine, is_smooth
 from .._base.vectors import Point, Vector, finite_or
 from .._game.formulation import Block, Formulation
 from .._sets.base import LocalSet, Resolvent
@@ -23,8 +23,14 @@ class OwnCosts(Pytree):
     """Each player's view, in which the others stand still."""
 
     gradient: Closure  # of the first profile, with the others at the second
-    totals: Closure  # adds up each player's entries of a Vector
+    owners: Vector  # the player of each decision
+    n_players: int = static()
     largest: int = static()  # the most continuous variables of any player
+
+    def totals(self, vector: Vector) -> Array:
+        """Add up each player's entries."""
+        pairs = zip(vector.parts, self.owners.parts, strict=True)
+        return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
 
 
 class Totals(Pytree):
@@ -81,8 +87,8 @@ class Inclusion(Pytree):
         own, costs = None, formulation.costs_alone
         if costs is not None and formulation.largest:
             slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())
-            totals = Closure(lambda x: formulation.by_player(x.parts), x)
-            own = OwnCosts(Closure(slopes, x, x), totals, formulation.largest)
+            players = Vector(formulation.owners), formulation.n_players, formulation.largest
+            own = OwnCosts(Closure(slopes, x, x), *players)
 
         def prices(x: Vector, multipliers: Vector, joint: Array) -> Vector:
             pairs = zip(terms, multipliers.parts, strict=True)
@@ -115,6 +121,11 @@ class Inclusion(Pytree):
     @property
     def affine(self) -> bool:
         return self.affine_gradient and self.affine_constraints
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the game has no operation with a tie or a jump."""
+        return is_smooth(self.gradient) and is_smooth(self.constraints)
 
     def zero(self) -> Point:
         return self.shapes.map(lambda part: jnp.zeros(part.shape, part.dtype))
@@ -220,6 +231,13 @@ class Inclusion(Pytree):
         zero = self.zero().primal
         lower = each(self.sets, lambda block, zero: zero + block._bounds()[0], zero)
         return lower, each(self.sets, lambda block, zero: zero + block._bounds()[1], zero)
+
+    def defined(self, point: Point, movable: Any = True) -> Point:
+        """The point, or if it is ``movable`` and B is not finite there, one within the sets."""
+        if self.affine or movable is False:
+            return point
+        moves = movable & ~jnp.isfinite(self.forward(point).peak())
+        return Point(select(moves, self.interior, point.primal), point.dual)
 
     def nudged(self, point: Point) -> Point:
         """The point, moved off the bounds by a rounding error: slopes may be infinite on them."""

@@ -46,13 +46,12 @@ def _is_saddle(problem: Complementarity, omega: Array, stiffness: Array, tol: Ar
     model = Model.at(problem, lambda omega: Dense.at(problem, omega), omega)
     assert isinstance(model.jacobian, Dense)
     given = active_set(problem, model, Sizes.of(problem, model, tol), -10 * tol).given(problem)
-    numbers, spread = jax.vjp(own.totals, problem.point(omega).primal)
-    owners = problem.own.join(spread(jnp.arange(len(numbers), dtype=omega.dtype))[0].parts).ravel()
+    owners = problem.owners
     same, scale = owners[:, None] == owners, jnp.where(given, 0, lax.rsqrt(stiffness))
     hessian, normals = jnp.split(
         scale[:count, None] * model.jacobian.matrix[:count] * scale, [count], axis=1
     )
-    members = (owners == jnp.arange(len(numbers))[:, None]).astype(omega.dtype)
+    members = (owners == jnp.arange(own.n_players)[:, None]).astype(omega.dtype)
     normals *= lax.rsqrt(positive_or(members.T @ (members @ normals**2), 1))
     matrix = same * (hessian + eps**-0.5 * (normals @ normals.T))
     return ~is_definite(matrix + eps**0.4 * jnp.eye(count, dtype=omega.dtype))
@@ -72,7 +71,7 @@ def curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array:
     _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior)
 
     def spread(values: Array) -> Vector:
-        return jax.linear_transpose(lambda v: own.totals(v), x)(values)[0]
+        return own.owners.map(lambda owner: values[owner])
 
     def search(carry: tuple) -> tuple:
         defect, direction, last, *_, count = carry

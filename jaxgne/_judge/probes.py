@@ -15,6 +15,11 @@ FAR = 40  # probes towards the origin, and half as many to either side
 AGREEMENT = 0.05  # between a curvature and its differences, which rounding rarely meets by chance
 
 
+def is_flat(problem: Complementarity, terms: Array) -> Array:
+    """The decisions whose conditions have underflowed."""
+    return problem.is_decision & (terms < jnp.finfo(terms.dtype).tiny / problem.eps**2)
+
+
 def find_descent(
     problem: Complementarity, omega: Array, forces: Array, length: Array, terms: Array, tol: Array
 ) -> tuple[Array, Array]:
@@ -24,7 +29,7 @@ def find_descent(
     probed at every distance too.
     """
     eps, decision, own = problem.eps, problem.is_decision, problem.inclusion.own
-    flat = decision & (terms < jnp.finfo(omega.dtype).tiny / eps**2)
+    flat = is_flat(problem, terms)
     length, origin = positive_or(length, 1), problem.admit(0 * omega)
     here = problem.profile(problem.cut(problem.nudged(omega))[0])
     slopes = own and own.gradient(here, here)

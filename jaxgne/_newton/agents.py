@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.linear import Operator, invert, invert_root
+from .._base.linear import Operator, invert, invert_root, is_definite
 from .._base.vectors import positive_or
 from .blocks import Blocks
 from .complementarity import Complementarity
@@ -95,6 +95,19 @@ class Agents(Jacobian):
         H, rest = self.H.entries, len(self.H.entries) * self.A.shape[0] + self.S.shape[0]
         own = H if self.H.is_diagonal else jnp.diagonal(H, axis1=1, axis2=2)
         return jnp.pad((own + self.R.diagonal_with(self.C.T)).ravel(), (0, rest))
+
+    def is_convex(self, owners: Array, margin: Array) -> Array:
+        """An agent may see its effect on the total or not, so both of its Hessians must be."""
+        H, margin = self.H, self._cut(margin)[0]
+        if H.is_diagonal and (H.shape[0] == 1 or (self.R.is_diagonal and self.C.is_diagonal)):
+            through_total = jnp.minimum(self.R.diagonal_with(self.C.T), 0)
+            return jnp.all(H.entries + through_total + margin > 0)
+        owners = owners.reshape(margin.shape)
+        own = jnp.where(owners[:, :, None] == owners[:, None], H.full(), 0)
+        own += Blocks(margin, True).full()
+        if self.C.shape[0]:
+            own = jnp.concatenate([own, own + (self.R @ self.C).full()])
+        return jnp.all(jax.vmap(is_definite)(own))
 
     @property
     def _by_constraints(self) -> bool:

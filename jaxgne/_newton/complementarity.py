@@ -173,16 +173,24 @@ class Complementarity:
         )
         return Point(Vector(tuple(primal)), Vector(tuple(dual)))
 
-    def lift(self, point: Point, warm: bool = True) -> Array:
+    def lift(self, point: Point, warm: Any = True) -> Array:
         """The ω of a point. The multipliers that it lacks balance its forces, if it is warm."""
         inclusion, unfolding = self.inclusion, self.unfolding
         pieces = inclusion.constraints(point.primal).parts
         levels = [pieces[index].max(axis=-1, keepdims=True) for index in unfolding.maxima]
         multipliers = [*point.dual.parts, *[0.0] * (len(unfolding.multipliers) - len(pieces))]
-        if warm:
+        if warm is not False and len(multipliers) > len(pieces):
             forces = inclusion.forward(inclusion.nudged(point)).primal
-            multipliers = [group.recover(point, forces) for group in unfolding.multipliers]
+            pairs = zip(unfolding.multipliers, multipliers, strict=True)
+            multipliers = [jnp.where(warm, g.recover(point, forces), cold) for g, cold in pairs]
         return self.join([*point.primal.parts, *levels], multipliers)
+
+    @property
+    def owners(self) -> Array:
+        """The player of each decision. The added ones, which no cost curves, have −1."""
+        assert self.inclusion.own is not None
+        given = self.inclusion.own.owners.parts
+        return self.own.join([*given, *[-1] * len(self.unfolding.maxima)]).ravel()
 
     @property
     def mirrored(self) -> bool:

@@ -38,5 +38,7 @@ class Dense(Jacobian):
     def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
         return Dense(self.matrix.T).factorise(scale, diagonal)
 
-    def is_monotone(self, count: int, margin: Array) -> Array:
-        return is_definite(self.matrix[:count, :count] + jnp.diag(margin[:count]))
+    def is_convex(self, owners: Array, margin: Array) -> Array:
+        count = len(owners)
+        own = jnp.where(owners[:, None] == owners, self.matrix[:count, :count], 0)
+        return is_definite(own + jnp.diag(margin[:count]))

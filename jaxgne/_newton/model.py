@@ -28,10 +28,15 @@ class Model(NamedTuple):
         linearise: Callable[[Array], tuple[Array, Jacobian]],
         omega: Array,
     ) -> "Model":
-        nudged = problem.nudged(omega)
-        forces, jacobian = linearise(nudged)
+        return cls.of(problem, omega, *linearise(problem.nudged(omega)))
+
+    @classmethod
+    def of(
+        cls, problem: Complementarity, omega: Array, forces: Array, jacobian: Jacobian
+    ) -> "Model":
+        """From B and K at ω, once it is ``nudged``."""
         if not problem.affine:
-            forces -= jacobian @ (nudged - omega)
+            forces -= jacobian @ (problem.nudged(omega) - omega)
         lower, upper = problem.lower, problem.upper
         bound = finite_or(jnp.where(upper + forces < -forces - lower, upper, lower))
         offset = forces - jacobian @ omega + jnp.where(problem.is_constraint, bound, 0)

@@ -33,8 +33,8 @@ class Jacobian(Pytree):
     def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
         return transpose(self.factorise(scale, diagonal), scale)
 
-    def is_monotone(self, count: int, margin: Array) -> Array:
-        """Whether it is cheap to prove that the decisions' block is monotone within a margin."""
+    def is_convex(self, owners: Array, margin: Array) -> Array:
+        """Whether it is cheap to prove each player's own block semidefinite, within a margin."""
         return jnp.asarray(False)
 
 
@@ -54,7 +54,7 @@ class System:
         transposed: bool = False,
         least: Any = 0,
     ) -> None:
-        self.given = jnp.isinf(diagonal)
+        self.given, self.stiffness = jnp.isinf(diagonal), stiffness
         self.diagonal = jnp.where(self.given, 0, diagonal)
         self.scale = lax.rsqrt(stiffness + diagonal)
         needed = float(jnp.finfo(diagonal.dtype).eps) ** jacobian.stability

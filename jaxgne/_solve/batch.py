@@ -23,14 +23,15 @@ from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.topology import Coordinator
 from .._methods.base import Method
-from .._solvers.auto import solvers_for
 from .._solvers.base import Solver
 from .._solvers.interior.solver import InteriorPoint
-from .._solvers.status import UNFINISHED
+from .._solvers.status import IRREDUCIBLE, UNFINISHED
+from .eager import Runner, run
 from .placement import Task, needs_one_program, on_cpu, run_chunks, run_traced
+from .program import problem_of, retraced, shaped_like, solve_one, solvers_of
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
-from .solve import problem_of, solve_one, trimmed
+from .solve import trimmed
 from .start import Start
 
 BLOCK_BYTES = 2**19  # of game data, so that a block fits a core's cache
@@ -71,7 +72,7 @@ def solve_batch(
         network,
         batch_axes=1,
     )
-    return _solve_request(*request)
+    return trimmed(run(Runner(_lazily, _at_once, _retraced), request))
 
 
 def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) -> Any:
@@ -85,19 +86,38 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     return jax.device_put(run_chunks(task, on_host(batch), options, block))
 
 
-def _solve_request(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    batch, blocks = _with_starts(game, start), _block_sizes(game, start, options)
-    if needs_one_program(batch):
-        return trimmed(run_traced(solve_one, batch, options, blocks[0]))
-    batch = on_host(batch)
+def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
+    batch = _with_starts(game, start)
+    return run_traced(solve_one, batch, options, _block_sizes(game, start, options)[0])
+
+
+def _retraced(game: BaseGame, sols: Solution, options: Options) -> Solution:
+    return run_traced(retraced, (game, sols), options, _block_sizes(game, None, options)[0])
+
+
+def _lazily(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
+    if _count_games(game) == 0:
+        return _at_once(game, start, options), True
+    solutions, reduced = _in_stages(*on_host(_with_starts(game, start)), options)
+    return jax.device_put(solutions), reduced
+
+
+def _in_stages(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
+    batch, blocks = (game, start), _block_sizes(game, start, options)
     solutions = run_chunks(solve_one, batch, options._replace(depth=1), blocks[0])
+
+    def replace(rows: np.ndarray, again: Solution) -> None:
+        for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
+            old[rows] = new
+
     for depth, block in enumerate(blocks[1:], start=2):
         if len(rows := np.flatnonzero(solutions.status == UNFINISHED)):
             left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
-            again = run_chunks(solve_one, left, deeper, block if depth < len(blocks) else 1)
-            for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
-                old[rows] = new
-    return trimmed(jax.device_put(solutions))
+            replace(rows, run_chunks(solve_one, left, deeper, block if depth < len(blocks) else 1))
+    if len(rows := np.flatnonzero(solutions.status == IRREDUCIBLE)):
+        left, whole = jax.tree.map(itemgetter(rows), batch), options._replace(eliminates=False)
+        replace(rows, shaped_like(solutions, _in_stages(*left, whole)[0]))
+    return solutions, len(rows) == 0
 
 
 def stacked(games: Any) -> Any:
@@ -149,7 +169,7 @@ def _outline(game: BaseGame, options: Options, warm: bool) -> list[Array]:
     """Arrays whose lengths are the number of unknowns, and each solver's block on a CPU."""
     inclusion = problem_of(game, options).inclusion
     if options.network is None:
-        solvers = solvers_for(options.method, Coordinator(inclusion), warm)
+        solvers = solvers_of(Coordinator(inclusion), warm, options)
         blocks = [solver._block(inclusion) for solver in solvers]
     else:
         blocks = [Solver()._block(inclusion)]

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._base.closure import Closure
 from .._base.vectors import Point, Vector
+from .._game.elimination import eliminate_switches
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
@@ -17,14 +18,17 @@ from .._solvers.auto import Auto
 from .._solvers.history import History
 from .._solvers.interior.solver import InteriorPoint
 from .solution import Solution
-from .start import Start, starting_point
+from .start import Start, given_point, starting_point
 
 
 class Problem:
-    def __init__(self, game: BaseGame, dtype: Any, on_means: bool = False) -> None:
+    def __init__(
+        self, game: BaseGame, dtype: Any, on_means: bool = False, eliminates: bool = False
+    ) -> None:
         self.game, solved = game, game._on_means(dtype) if on_means else game
         self.levels = None if solved is game else solved._action_set()
-        self.formulation = solved._formulate(dtype)
+        self.switches = eliminate_switches(game, dtype) if eliminates else None
+        self.formulation = self.switches.formulation if self.switches else solved._formulate(dtype)
         self.inclusion = Inclusion.of(self.formulation, dtype)
 
     def topology(self, method: Method | InteriorPoint, network: Network | None) -> Coordinator:
@@ -49,16 +53,33 @@ class Problem:
                 "method, or ConvexInequality where g is convex."
             )
 
-    def start(self, given: Start | None) -> Point:
-        if self.levels and given and given.strategy is not None:
+    def start(self, given: Start | None, defined: bool = True) -> Point:
+        """With ``defined``, the default start avoids a point at which B is not finite."""
+        shape = self.game._profile_shape()
+        point = starting_point(self.inclusion, self.formulation, shape, given and self._own(given))
+        cold = given is None or (given.cold is not None and given.cold)
+        return self.inclusion.defined(point, defined and cold)
+
+    def point(self, given: Start) -> Point:
+        """A solution's point, with no projection."""
+        shape = self.game._profile_shape()
+        return given_point(self.inclusion, self.formulation, shape, self._own(given))
+
+    def _own(self, given: Start) -> Start:
+        """A start for the game as stated, in the terms of its reduction."""
+        if self.levels and given.strategy is not None:
             if given.strategy.shape != self.levels.values.shape:
                 raise ValueError("init solves a game with other strategies. Pass init.x instead.")
             given = given._replace(strategy=(given.strategy * self.levels.values).sum(1)[:, None])
-        return starting_point(self.inclusion, self.formulation, self.game._profile_shape(), given)
+        if given.strategy is None or not given.private:
+            return given
+        count = self.inclusion.kinds.count("private")
+        private = self.switches.kept(given.private) if self.switches else given.private[:count]
+        return given._replace(private=private if len(private) == count else None)
 
-    def start_on(self, topology: Coordinator, given: Start | None) -> Point:
+    def start_on(self, topology: Coordinator, given: Start | None, defined: bool = True) -> Point:
         """The start, with each agent's own state if it comes from a network of the same shape."""
-        point = topology.scatter(self.start(given))
+        point = topology.scatter(self.start(given, defined))
         if given is None or given.local is None or not isinstance(topology, Peers):
             return point
         inclusion, own = topology.inclusion, len(self.inclusion.sets)
@@ -90,6 +111,10 @@ class Problem:
         strategy = point.primal.parts[0] if actions else None
         if self.levels:
             strategy = self.levels._probabilities(strategy)
+        private = self.inclusion.duals_of("private", point.dual).parts
+        if self.switches:
+            strategy = self.switches.strategy(point.primal.parts)
+            private = self.switches.stated(private)
         shared, local, flows = self.inclusion.duals_of("multipliers", point.dual), None, None
         if spread is not None:  # the local multipliers take the derivative of their mean
             copies = self.inclusion.duals_of("multipliers", spread.dual)
@@ -106,7 +131,7 @@ class Problem:
             history=history,
             local_multipliers=local,
             expected_actions=actions and actions._mean(strategy),
-            _private=self.inclusion.duals_of("private", point.dual).parts,
+            _private=private,
             _flows=flows,
             _strategy=strategy,
             _actions=actions,

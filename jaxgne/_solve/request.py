@@ -39,6 +39,7 @@ class Options(Pytree):
     objective: Callable[..., Any] | None = static(default=None)  # of a selection
     accuracy: Any = None
     depth: int | None = static(default=None)  # how many of the method's solvers are compiled
+    eliminates: bool = static(default=True)  # a mixed game's switches, where its functions allow
 
 
 def as_request(

@@ -2,33 +2,25 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from .._base.checks import is_traced
-from .._base.compiling import compiled, in_transformation
-from .._base.control import exact_products
-from .._base.vectors import Point
+from .._base.compiling import compiled
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method
-from .._solvers.auto import Auto, run_in_turn, solvers_for
-from .._solvers.base import Limits, Outcome, Task
-from .._solvers.history import Recorder
 from .._solvers.interior.solver import InteriorPoint
-from .._solvers.status import UNFINISHED, Status
-from .implicit import Verdict, differentiable
-from .problem import Problem
+from .._solvers.status import IRREDUCIBLE, UNFINISHED
+from .eager import Runner, run
+from .outline import is_small, uniform_start
+from .program import retraced, shaped_like, solve_one
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .start import Start
 
-T = TypeVar("T")
 S = TypeVar("S", bound=Solution)
 
 
@@ -66,20 +58,24 @@ def solve(
     request = as_request(
         game, method, tol, max_iter, init, history, failed_derivative, min_move, network
     )
-    return trimmed(run_lazily(solve_one, *request))
+    return trimmed(run(Runner(_lazily, _at_once, retraced), request))
 
 
-def run_lazily(
-    function: Callable[..., T], game: BaseGame, start: Start | None, options: Options
-) -> T:
-    """Run a function whose result has a status, and compile only the solvers that it needs."""
-    if in_transformation():
-        return compiled(function)(game, start, options)
+def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
+    return compiled(solve_one)(game, start, options)
+
+
+def _lazily(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
+    """Compile only the solvers that the game needs."""
+    program = compiled(solve_one, is_small(game, options))
+    given = uniform_start(game, start, options)
     for depth in itertools.count(1):
-        result = compiled(function)(game, start, options._replace(depth=depth))
-        if np.asarray(result.status) != UNFINISHED:
+        sol = program(game, given, options._replace(depth=depth))
+        if (status := np.asarray(sol.status)) != UNFINISHED:
             break
-    return result
+    if status != IRREDUCIBLE:
+        return sol, True
+    return shaped_like(sol, _lazily(game, start, options._replace(eliminates=False))[0]), False
 
 
 def trimmed(solution: S) -> S:
@@ -92,42 +88,3 @@ def trimmed(solution: S) -> S:
         lambda v: jax.device_put(np.array(np.asarray(v)[rows])), solution.history
     )
     return solution._replace(history=history)
-
-
-class Run(NamedTuple):
-    """Where a solve ended. Nothing in it carries a derivative."""
-
-    end: Outcome
-    topology: Coordinator
-    point: Point  # of the game's own inclusion
-    spread: Point | None  # of a network's
-    counts: tuple[Array, Array, Array]
-
-
-def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
-    method, topology = options.method, problem.topology(options.method, options.network)
-    watch = options.watch and problem.of_profile(options.watch)
-    recorder = Recorder(options.history_rows, watch, topology, method)
-    limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
-    task = Task.of(problem.start_on(topology, start), start is not None, limits, recorder)
-    method, task = lax.stop_gradient((method, task))
-    end = run_in_turn(solvers_for(method, task.topology, task.warm), task, options.depth)
-    spread = end.point if isinstance(topology, Peers) else None
-    counts = (end.iterations, *recorder.work(end.iterations, end.extra))
-    return Run(end, task.topology, topology.gather(end.point), spread, counts)
-
-
-def problem_of(game: BaseGame, options: Options) -> Problem:
-    """The papers' methods run on the game as it was stated, and the others on its reduction."""
-    return Problem(game, options.dtype, isinstance(options.method, Auto | InteriorPoint))
-
-
-def solve_one(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    """Solve a checked request, under a trace."""
-    with exact_products():
-        problem = problem_of(game, options)
-        run = iterate(problem, start, options)
-        status, error = run.end.status, run.end.residual
-        verdict = Verdict(error, options.tol, status == Status.SOLVED)
-        point = differentiable(options.failed_derivative, problem.inclusion, run.point, verdict)
-        return problem.solution(point, status, error, run.counts, run.end.history, run.spread)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import as_real, require
-from .._base.pytree import Pytree, select
+from .._base.pytree import Pytree
 from .._base.vectors import Point, Vector
 from .._game.formulation import Formulation
 from .._inclusion.inclusion import Inclusion, each
@@ -23,6 +23,7 @@ class Start(Pytree):
     multipliers: Any = None
     private: Any = None
     local: Any = None  # a network's consensus variables and local multipliers
+    cold: Any = None  # whether all this only stands in for no start
 
 
 def as_start(init: Any) -> Start | None:
@@ -39,15 +40,21 @@ def as_start(init: Any) -> Start | None:
 def starting_point(
     inclusion: Inclusion, formulation: Formulation, shape: Shape, start: Start | None
 ) -> Point:
-    """Project the user's start. By default take the point nearest 0, if F is finite there."""
-    zero = inclusion.zero()
-    x = each(inclusion.sets, lambda block, zero: block._start(zero), zero.primal)
+    """Project the user's start. By default take the point nearest 0."""
     if start is None:
-        if not inclusion.affine:
-            defined = jnp.isfinite(inclusion.forward(Point(x, zero.dual)).peak())
-            x = select(defined, x, inclusion.interior)
-        return Point(x, zero.dual)
+        zero = inclusion.zero()
+        return Point(each(inclusion.sets, lambda block, x: block._start(x), zero.primal), zero.dual)
+    point = given_point(inclusion, formulation, shape, start)
+    # Adding 0·part keeps a NaN that the projection would hide.
+    return inclusion.each_block(lambda block, part: block._admit(part) + 0 * part, point)
 
+
+def given_point(
+    inclusion: Inclusion, formulation: Formulation, shape: Shape, start: Start
+) -> Point:
+    """The start as it is, with the default for whatever it lacks."""
+    zero = starting_point(inclusion, formulation, shape, None)
+    x = zero.primal
     if start.x.shape not in (shape, ()):
         raise ValueError(f"init has shape {start.x.shape}, but the profile has shape {shape}.")
     pieces = formulation.split(jnp.broadcast_to(start.x, shape))
@@ -68,6 +75,4 @@ def starting_point(
             raise ValueError(f"init solves a game with other {kind}. Pass init.x in its place.")
         for index, value in zip(places, values, strict=True):
             parts[index] = value.astype(zero.dtype)
-    point = jax.tree.unflatten(structure, parts)
-    # Adding 0·part keeps a NaN that the projection would hide.
-    return inclusion.each_block(lambda block, part: block._admit(part) + 0 * part, point)
+    return jax.tree.unflatten(structure, parts)

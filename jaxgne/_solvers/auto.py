@@ -12,15 +12,16 @@ from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method, Rule
 from .._methods.momentum import Momentum
 from .._newton.complementarity import Complementarity
-from .._newton.forms import choose_form
+from .._newton.forms import CALLBACK, choose_form
 from .base import Outcome, Solver, Task, first_of
 from .clearing import may_clear
+from .interior.plain import PlainInteriorPoint
 from .interior.solver import InteriorPoint
 from .splitting import Splitting
 from .status import UNFINISHED, Status
 from .totals import TotalsNewton
 
-FEW_UNKNOWNS = 16  # up to which a Newton step costs no more than a few steps of splitting
+LIGHT_WORK = 2e5  # up to which a Newton step costs no more than a few steps of splitting
 # About as many steps of splitting as the interior point costs, with a factorisation and without.
 BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 
@@ -41,28 +42,31 @@ class Auto(Momentum):
         self._set(steps=Rule(steps))
 
 
-def solvers_for(method: Method | Solver, topology: Coordinator, warm: bool) -> list[Solver]:
+def solvers_for(
+    method: Method | Solver, topology: Coordinator, warm: bool, stops_early: bool = False
+) -> list[Solver]:
     if isinstance(method, Solver):
         return [method]
     if not isinstance(method, Auto) or isinstance(topology, Peers):
         return [Splitting(method)]
     problem = Complementarity(inclusion := topology.whole)
-    if not inclusion.jointly_convex:
-        return [InteriorPoint()]
-    if problem.has_prox:
+    if problem.has_prox and inclusion.jointly_convex:
         return [Splitting(method)]
     solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []
-    if choose_form(problem).work == math.inf:
+    work = choose_form(problem).work
+    if work == math.inf and inclusion.jointly_convex:
         solvers.append(Splitting(method, MATRIX_FREE_BUDGET))
-    elif _suits_splitting(inclusion) and not warm:
+    elif _suits_splitting(inclusion, work) and not warm:
         solvers.append(Splitting(method, BUDGET))
+    elif work < CALLBACK and not (problem.has_prox or stops_early):
+        solvers.append(PlainInteriorPoint())
     return [*solvers, InteriorPoint()]
 
 
-def _suits_splitting(inclusion: Inclusion) -> bool:
+def _suits_splitting(inclusion: Inclusion, work: float) -> bool:
     """Splitting is slow on curved costs, and on local sets that have no projection."""
     projected = "private" not in inclusion.kinds or "strategies" in inclusion.kinds
-    return inclusion.affine and projected and inclusion.shapes.size > FEW_UNKNOWNS
+    return inclusion.affine and inclusion.jointly_convex and projected and work > LIGHT_WORK
 
 
 def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> Outcome:
@@ -78,7 +82,7 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
     def resumed(outcome: Outcome) -> Task:
         start = select(outcome.status == UNFINISHED, outcome.point, task.start)
         spent = {"iterations": outcome.iterations, "history": outcome.history}
-        return task._replace(start=start, warm=True, **spent)
+        return task._replace(start=start, warm=task.warm | (outcome.iterations > 0), **spent)
 
     outcome = solvers[0]._run(task)
     for solver in solvers[1:depth]:

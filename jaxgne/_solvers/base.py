@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.pytree import Pytree, static
+from .._base.pytree import Pytree
 from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator
@@ -32,11 +32,15 @@ class Task(Pytree):
 
     topology: Coordinator
     start: Point  # of the topology's inclusion
-    warm: bool = static()  # whether the start may lie near a solution
+    warm: Any  # whether the start may lie near a solution; a bool, or a traced one
     limits: Limits
     recorder: Recorder
     iterations: Array
     history: History | None
+
+    @property
+    def cold(self) -> Any:
+        return not self.warm if isinstance(self.warm, bool) else ~self.warm
 
     @classmethod
     def of(cls, start: Point, warm: bool, limits: Limits, recorder: Recorder) -> "Task":

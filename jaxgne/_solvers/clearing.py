@@ -122,13 +122,12 @@ class Clearing(Pytree):
         x, price = self._answer(trial.level, trial.hint)[0], self._split(trial.level)[1]
         return Point(Vector((x,)), like.dual.map(lambda _: price))
 
-    def init(self, start: Point, warm: bool) -> Trial:
+    def init(self, start: Point, warm: Any) -> Trial:
         """Without a warm start, set out from the equilibrium that ignores the local sets."""
         (x,), zero = start.primal.parts, jnp.zeros_like(self.least)
-        if warm:
-            level = self.total(x) + sum(start.dual.parts) / self._rate
-        else:
-            level = self.total(self.ideal) / self._steepest
+        level = self.total(self.ideal) / self._steepest
+        if warm is not False:
+            level = jnp.where(warm, self.total(x) + sum(start.dual.parts) / self._rate, level)
         hint, radius = self.local._first_hint(x), self._norm(zero) + jnp.inf
         return Trial(level, hint, jnp.asarray(False), zero, radius)
 

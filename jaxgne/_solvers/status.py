@@ -24,6 +24,7 @@ RUNNING = -1
 PAUSED = -2  # for a review
 STALLED = -3  # short of a solution, with iterations to spare
 UNFINISHED = -4  # by a solver that leaves the game to the next
+IRREDUCIBLE = -5  # so the game must be solved as it was stated
 
 _MESSAGES = {
     Status.SOLVED: (

@@ -35,10 +35,10 @@ class TotalsNewton(Solver):
 
         def step(carry: Carry) -> Carry:
             trial, count = clearing.step(*carry[:2], limits.tol), carry[1] + 1
-            return trial, count, record(carry[2], count, clearing.point(trial, start))
+            return trial, count, record(carry[2], count - task.warm, clearing.point(trial, start))
 
-        wanted = clearing.suits & (error(start) > limits.tol if task.warm else True)
-        allowed = jnp.where(wanted, jnp.minimum(limits.max_iter, MOST_STEPS), 0)
+        # The first pass from a warm start only finds the agents' answer to it.
+        allowed = clearing.suits * jnp.minimum(limits.max_iter + task.warm, MOST_STEPS)
         first = (
             clearing.init(start, task.warm),
             task.iterations,
@@ -48,6 +48,7 @@ class TotalsNewton(Solver):
             lambda carry: ~carry[0].cleared & (carry[1] < allowed), step, first
         )
         kept = trial.cleared | ((count > 0) & (count < MOST_STEPS))
+        count -= kept & task.warm
         point = select(kept, clearing.point(trial, start), start)
         residual = error(point)
         status = first_of(

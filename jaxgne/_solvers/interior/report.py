@@ -29,19 +29,19 @@ class Evidence(Pytree):
     length: Array
     terms: Array
     stiffness: Array
-    monotone: Array  # whether the game is proved to be so there
+    convex: Array  # whether each player's problem is proved to be so there
     exact: Array  # whether only rounding is left, after a step that was sharp
 
     @classmethod
     def of(
         cls, problem: Complementarity, trial: Trial, stiffness: Array, sharp: Array
     ) -> "Evidence":
-        model, sizes, monotone = trial.model, trial.sizes, jnp.asarray(False)
+        model, sizes, convex = trial.model, trial.sizes, jnp.asarray(False)
         if problem.inclusion.own is not None:
-            monotone = model.jacobian.is_monotone(problem.own.size, problem.eps**0.5 * stiffness)
+            convex = model.jacobian.is_convex(problem.owners, problem.eps**0.5 * stiffness)
         terms = sizes.terms(problem, model)
         exact = sharp & is_rounding(problem, model, sizes, terms)
-        return cls(model.forces, sizes.length, terms, stiffness, monotone, exact)
+        return cls(model.forces, sizes.length, terms, stiffness, convex, exact)
 
 
 class Report(Pytree):

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
+from ..._base.vectors import Point
 from ..._inclusion.inclusion import Inclusion, each
 from ..._judge.certificates import has_empty_set
 from ..._judge.convexity import is_no_minimum
@@ -46,12 +47,10 @@ class InteriorPoint(Solver):
         if problem.has_prox:
             raise ValueError("InteriorPoint cannot take a Prox. Use Auto(), or write L1 or MaxOf.")
         end = _best_attempt(task, problem)
-        point = problem.point(end.omega)
-        exact = each(inclusion.sets, lambda block, x: block._admit(x) + 0 * x, point.primal)
-        point, concave = point._replace(primal=exact), jnp.asarray(False)
+        point, concave = exact_point(problem, end.omega), jnp.asarray(False)
         if inclusion.own is not None:
             known = problem, end.omega, end.evidence.stiffness, task.limits.tol
-            suspect = (end.status == Status.SOLVED) & ~end.evidence.monotone
+            suspect = (end.status == Status.SOLVED) & ~end.evidence.convex
             concave = when(suspect, lambda _: is_no_minimum(*known), concave)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
@@ -64,11 +63,20 @@ class InteriorPoint(Solver):
         return Outcome(point, status, end.residual, end.iterations, none, history)
 
     def _block(self, inclusion: Inclusion) -> int:
-        work = choose_form(Complementarity(inclusion)).work
-        return min(super()._block(inclusion), int(BLOCK_WORK / work))
+        return min(super()._block(inclusion), block_of(inclusion))
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
         return iterations, iterations
+
+
+def block_of(inclusion: Inclusion) -> int:
+    return int(BLOCK_WORK / choose_form(Complementarity(inclusion)).work)
+
+
+def exact_point(problem: Complementarity, omega: Array) -> Point:
+    """The inclusion's point, within its local sets to the last digit."""
+    point, sets = problem.point(omega), problem.inclusion.sets
+    return point._replace(primal=each(sets, lambda block, x: block._admit(x) + 0 * x, point.primal))
 
 
 def _best_attempt(task: Task, problem: Complementarity) -> Report:
@@ -76,7 +84,8 @@ def _best_attempt(task: Task, problem: Complementarity) -> Report:
 
     Every second of those forgets the start, which may be the cause.
     """
-    form, start, limits = choose_form(problem), problem.lift(task.start, task.warm), task.limits
+    form, limits = choose_form(problem), task.limits
+    start = problem.lift(problem.inclusion.defined(task.start, task.cold), task.warm)
     room = jnp.minimum(problem.width / 2, 1)
     plain = jnp.where(
         problem.is_decision, jnp.clip(0, problem.lower + room, problem.upper - room), 0

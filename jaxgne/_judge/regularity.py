@@ -1,0 +1,34 @@
+"""The quick verdict, for a point at which nothing is in doubt."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._newton.complementarity import Complementarity
+from .._newton.model import Model
+from .._newton.system import System
+from .probes import find_descent, is_flat
+from .residual import Sizes, is_short, residual
+
+
+def is_regular_solution(
+    problem: Complementarity, model: Model, system: System, step: Array, tol: Array
+) -> Array:
+    """The residual, or infinity unless x is well determined and each player's problem is convex.
+
+    ``system`` is that of the point's active set, and ``step`` is Newton's step.
+    """
+    sizes, inclusion, eps = Sizes.of(problem, model, tol), problem.inclusion, problem.eps
+    push = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)
+    push = jnp.where(problem.is_decision & ~system.given, push / system.scale, 0)
+    softness = system.extent(problem.is_decision * system.correction(push))
+    sound = softness * jnp.maximum(10 * system.regularisation, 10 * eps / tol**0.75) < 1
+    sound &= is_short(problem, sizes, step, tol**0.75)
+    if inclusion.own is not None:
+        sound &= model.jacobian.is_convex(problem.owners, eps**0.5 * system.stiffness)
+    if not problem.affine:
+        terms = sizes.terms(problem, model)
+        sound &= ~jnp.any(is_flat(problem, terms))
+        if not inclusion.smooth:
+            sound &= ~find_descent(problem, model.omega, model.forces, sizes.length, terms, tol)[0]
+    return jnp.where(sound, residual(problem, model, sizes), jnp.inf)

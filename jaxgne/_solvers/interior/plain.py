@@ -1,0 +1,168 @@
+"""Mehrotra's method with few safeguards: a small program that solves most games.
+
+Active-set steps come first from a warm start, and last in any case. The answer counts only if it is
+plainly right. Any other game is left to ``InteriorPoint``, which is slower to compile and to run.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.control import anywhere
+from ..._base.pytree import Pytree, select
+from ..._inclusion.inclusion import Inclusion
+from ..._judge.regularity import is_regular_solution
+from ..._judge.residual import Sizes, residual
+from ..._newton.complementarity import Complementarity
+from ..._newton.forms import choose_form
+from ..._newton.model import Model
+from ..._newton.system import System
+from ..._newton.units import Units
+from ..base import Outcome, Solver, Task, first_of
+from ..history import History
+from ..status import UNFINISHED, Status
+from .barrier import Barrier, Iterate
+from .guess import from_point
+from .path import BACKTRACK, GROWTH, TO_BOUNDARY
+from .solver import block_of, exact_point
+
+MOST_STEPS = 50
+TRIES = 8  # active-set steps in a row
+CLOSE = 1e-6  # the path's error, as a share of the game's work, at which those take over
+
+
+class State(Pytree):
+    guess: Array  # the next trial, while ``tries`` are left
+    tries: Array
+    base: Iterate  # of the path; its next trial is ``step`` along ``direction``
+    direction: Iterate
+    step: Array
+    error: Array  # at the base, as work
+    units: Units
+    steps: Array  # that this game has taken
+    ended: Array
+    residual: Array  # infinite, unless the judge has accepted the guess
+    history: History | None
+
+
+class PlainInteriorPoint(Solver):
+    def _run(self, task: Task) -> Outcome:
+        problem = Complementarity(task.topology.whole)
+        end = _Run(task, problem).end()
+        solved, steps = end.residual <= task.limits.tol, task.iterations + end.steps
+        point, none = exact_point(problem, end.guess), jnp.int32(0)
+        history = task.recorder.write(end.history, steps, none, point, end.residual)
+        found, given = (point, steps, history), (task.start, task.iterations, task.history)
+        point, steps, history = select(solved, found, given)
+        status = first_of((solved, Status.SOLVED), (True, UNFINISHED))
+        return Outcome(point, status, end.residual, steps, none, history)
+
+    def _block(self, inclusion: Inclusion) -> int:
+        return min(super()._block(inclusion), block_of(inclusion))
+
+
+class _Run:
+    def __init__(self, task: Task, problem: Complementarity) -> None:
+        self.task, self.problem = task, problem
+        self.linearise = choose_form(problem).of(problem)
+        self.barrier = Barrier(problem, problem.eps**-2)
+
+    def end(self) -> State:
+        problem, warm = self.problem, self.task.warm
+        start = problem.lift(self.task.start, warm)
+        if not problem.affine:  # on a bound its slopes may be infinite, or 0
+            room = jnp.where(problem.is_decision & ~jnp.asarray(warm), problem.width / 2, 0)
+            room = jnp.minimum(room, 1)
+            inside = jnp.clip(start, problem.lower + room, problem.upper - room)
+            start = jnp.where(problem.is_decision, inside, start)
+        zero, sides = jnp.zeros((), start.dtype), jnp.ones((2, problem.size), start.dtype)
+        blank = Iterate(start, start, sides, sides)
+        counts = jnp.int32(0), jnp.asarray(False), zero + jnp.inf, self.task.history
+        first = State(start, jnp.int32(1), blank, blank, zero, zero, Units(start, zero), *counts)
+        return lax.while_loop(lambda carry: carry[2], self._pass, (first, 0, True))[0]
+
+    def _pass(self, carry: tuple) -> tuple:
+        """The games of a batch go round together, and are judged in the pass that ends the last."""
+        (last, count, _), problem, barrier = carry, self.problem, self.barrier
+        guessing, point = last.tries > 0, last.base.moved(last.direction, last.step)
+        omega = jnp.where(guessing, last.guess, point.omega)
+        inside = problem.admit(omega)
+        forces, jacobian = self.linearise(problem.nudged(inside))
+
+        def model() -> Model:
+            return Model.of(problem, inside, forces, jacobian)
+
+        last = lax.cond(count == 0, lambda: self._prepared(last, model()), lambda: last)
+        last = last._replace(history=last.history and self._recorded(last, model()))
+        units, outside = last.units, omega - inside
+        extended = forces + jacobian @ (omega - problem.nudged(inside))
+        active = from_point(problem, omega, extended, units.stiffness)
+        given, equations = active.given(problem), active.equations(problem, omega, extended)
+
+        mean = barrier.mean(point)
+        imbalance = jnp.mean(abs(barrier.residual(point, forces)) * units.length)
+        diagonal, least = barrier.diagonal(point), jnp.zeros_like(mean)
+        if not problem.affine:  # mirror concave costs, and let the forces balance before μ falls
+            diagonal += 2 * jnp.maximum(-jacobian.diagonal(), 0) * problem.is_decision
+            least = jnp.minimum(0.8 * mean, imbalance / 10)
+        diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), diagonal)
+        system = System(jacobian, diagonal, units.stiffness)
+
+        def solve(index: Array, carry: tuple) -> tuple:
+            """The predictor and the corrector, or a guess and its refinement."""
+            change, targets = carry
+            aim = barrier.targets(point, barrier.direction(point, change, targets), least, jnp.inf)
+            targets = jnp.where(index > 0, aim, 0)
+            side = jnp.where(guessing, -equations, barrier.side(point, forces, targets))
+            defect = system.defect(side, change, system.product(change))
+            return change + system.correction(defect), targets
+
+        first = jnp.where(guessing & given, -equations, 0), jnp.zeros_like(point.duals)
+        change, targets = lax.fori_loop(0, 2, solve, first)
+
+        direction = barrier.direction(point, change, targets)
+        step = TO_BOUNDARY * barrier.longest_step(barrier.relative(point, direction))
+        reach = GROWTH / jnp.max(abs(change) / (abs(omega) + units.length))
+        step, error = jnp.minimum(step, 1), mean + imbalance
+        accepted = problem.affine | (error < 2 * last.error)
+        if not problem.affine:
+            step = jnp.minimum(step, reach)
+        onward = last._replace(base=point, direction=direction, step=step, error=error)
+        path = select(accepted, onward, last._replace(step=BACKTRACK * last.step))
+        close = accepted & ((1 - step) * error < max(CLOSE, problem.eps**0.6) * units.work)
+        path = path._replace(guess=omega + step * change, tries=jnp.int32(TRIES) * close)
+
+        guess = jnp.where(given, active.bound(problem), omega + change)
+        tries = jnp.where(count == 0, TRIES * self.task.warm, last.tries - 1)
+        tries *= problem.affine | (reach >= 1)
+        new = select(guessing, last._replace(guess=guess, tries=tries), path)
+
+        size = abs(omega) + 1e-3 * units.length
+        room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
+        settled = guessing & jnp.all(abs(change) + abs(outside) <= room * size)
+        fails = guessing & (tries == 0) & jnp.isfinite(last.error)
+        ends = last.ended | settled | fails
+        ends |= last.steps >= jnp.minimum(MOST_STEPS, self.task.limits.max_iter)
+        state = select(ends, last._replace(ended=ends), new._replace(steps=last.steps + 1))
+
+        def judged() -> State:
+            error = is_regular_solution(problem, model(), system, change, self.task.limits.tol)
+            return state._replace(guess=inside, residual=jnp.where(guessing, error, jnp.inf))
+
+        goes_on = anywhere(~ends)
+        return lax.cond(goes_on, lambda: state, judged), count + 1, goes_on
+
+    def _recorded(self, state: State, model: Model) -> History | None:
+        task, problem, count = self.task, self.problem, self.task.iterations + state.steps
+        error = residual(problem, model, Sizes.of(problem, model, task.limits.tol))
+        point = problem.point(model.omega)
+        return task.recorder.write(state.history, count, 0 * count, point, error)
+
+    def _prepared(self, state: State, model: Model) -> State:
+        """Measure the units at the start, and find the path's first point."""
+        problem = self.problem
+        length, work = (units := Units.of(problem, model)).length, units.work
+        depth = jnp.where(problem.is_constraint, work / length, length)
+        if not problem.affine:
+            depth = jnp.where(problem.is_decision, jnp.minimum(depth, 1 + abs(model.omega)), depth)
+        base = self.barrier.start(model.omega, model.forces, depth, work, False)
+        return state._replace(base=base, error=work + jnp.inf, units=units)
