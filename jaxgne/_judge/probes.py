@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._base.vectors import finite_or, positive_or
 from .._newton.complementarity import Complementarity
+from .._newton.system import System
 
 RATIO = 3  # between the distances of far probes
 FAR = 40  # probes towards the origin, and half as many to either side
@@ -81,3 +82,17 @@ def soft_step(problem: Complementarity, omega: Array, direction: Array, length: 
     noise = jnp.max(abs(jnp.diff(slopes) - curvature))
     real = (noise < AGREEMENT * curvature) & (abs(slopes[1]) > 3 * noise)
     return jnp.where(real, -slopes[1] / curvature * move, 0)
+
+
+def hidden_step(
+    problem: Complementarity, system: System, omega: Array, forces: Array, length: Array
+) -> Array:
+    """The ``soft_step`` along the system's softest answer to some forces, by inverse iteration."""
+
+    def soften(_: Array, direction: Array) -> Array:
+        return system.correction(system.stiffness * direction / system.extent(direction))
+
+    direction = lax.fori_loop(0, 2, soften, forces / system.stiffness) * problem.is_decision
+    left = system.defect(0 * direction, direction, system.product(direction))
+    is_soft = system.size(left) < problem.eps**0.4 * system.extent(direction)
+    return jnp.where(is_soft, soft_step(problem, omega, direction, length), 0)

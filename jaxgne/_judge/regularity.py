@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.control import when
 from .._newton.complementarity import Complementarity
 from .._newton.model import Model
 from .._newton.system import System
-from .probes import find_descent, is_flat
-from .residual import Sizes, is_short, residual
+from .probes import find_descent, hidden_step, is_flat
+from .residual import Sizes, is_rounding, is_short, residual
 
 
 def is_regular_solution(
@@ -24,6 +25,10 @@ def is_regular_solution(
     softness = system.extent(problem.is_decision * system.correction(push))
     sound = softness * jnp.maximum(10 * system.regularisation, 10 * eps / tol**0.75) < 1
     sound &= is_short(problem, sizes, step, tol**0.75)
+    if problem.affine:
+        sound = when(
+            ~sound, lambda _: _lies_in_continuum(problem, model, system, sizes, tol), sound
+        )
     if inclusion.own is not None:
         sound &= model.jacobian.is_convex(problem.owners, eps**0.5 * system.stiffness)
     if not problem.affine:
@@ -32,3 +37,14 @@ def is_regular_solution(
         if not inclusion.smooth:
             sound &= ~find_descent(problem, model.omega, model.forces, sizes.length, terms, tol)[0]
     return jnp.where(sound, residual(problem, model, sizes), jnp.inf)
+
+
+def _lies_in_continuum(
+    problem: Complementarity, model: Model, system: System, sizes: Sizes, tol: Array
+) -> Array:
+    """Whether the game's own functions leave only rounding, and no stiff term hides a step."""
+    model = model._replace(forces=problem.forward(model.omega))
+    unmet = jnp.where(problem.is_decision & ~system.given, model.forces, 0)
+    step = hidden_step(problem, system, model.omega, unmet, sizes.length)
+    exact = is_rounding(problem, model, sizes, sizes.terms(problem, model))
+    return exact & is_short(problem, sizes, step, tol**0.75)

@@ -96,7 +96,7 @@ class Blocks(Pytree):
         if self.is_diagonal or len(self.entries) > 1 or len(weights) <= self.shape[1]:
             return (self.T @ (Blocks(weights, True) @ self)).full()
         (rows,), size = self.entries, self.shape[1]  # one large product beats many small ones
-        squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+        squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), size * size)
         return (weights @ squares).reshape(-1, size, size)
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._base.control import when
 from ..._base.pytree import Pytree, select
 from ..._judge.certificates import proves_infeasible, recedes
-from ..._judge.probes import soft_step
+from ..._judge.probes import hidden_step
 from ..._judge.residual import Sizes, is_short, residual, vouches
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import Form
@@ -154,7 +154,8 @@ class Attempt:
         vouched |= claims & jnp.any(barrier.present) & (path.error < problem.eps * path.units.work)
         vouched |= claims & search.report.evidence.exact
 
-        soft = when(claims, lambda _: self._soft_step(system, trial, path, change), 0 * change)
+        where = problem, system, model.omega, path.units.stiffness * change, trial.sizes.length
+        soft = when(claims, lambda _: hidden_step(*where), 0 * change)
         hidden = ~is_short(problem, trial.sizes, soft, self.task.limits.tol**0.75)
         change = jnp.where(hidden, soft, change)
         status = first_of((vouched & ~hidden, Status.SOLVED), (True, search.report.status))
@@ -163,16 +164,6 @@ class Attempt:
             guess.moved(problem, path, model, active, change, sharp, claims),
             search.report._replace(status=status),
         )
-
-    def _soft_step(self, system: System, trial: Trial, path: Path, change: Array) -> Array:
-        """Two steps of inverse iteration find the system's softest direction within ``change``."""
-        for _ in range(2):
-            change = system.correction(path.units.stiffness * change / system.extent(change))
-        change *= self.problem.is_decision
-        left = system.defect(0 * change, change, system.product(change))
-        is_soft = system.size(left) < self.problem.eps**0.4 * system.extent(change)
-        step = soft_step(self.problem, trial.model.omega, change, trial.sizes.length)
-        return jnp.where(is_soft, step, 0)
 
     def _extended(self, trial: Trial, omega: Array) -> Model:
         """A guess may lie outside the bounds, where the model stands in for the costs."""

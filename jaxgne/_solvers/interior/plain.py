@@ -11,7 +11,7 @@ from ..._base.control import anywhere
 from ..._base.pytree import Pytree, select
 from ..._inclusion.inclusion import Inclusion
 from ..._judge.regularity import is_regular_solution
-from ..._judge.residual import Sizes, residual
+from ..._judge.residual import FLOOR, Sizes, residual
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import choose_form
 from ..._newton.model import Model
@@ -26,8 +26,9 @@ from .path import BACKTRACK, GROWTH, TO_BOUNDARY
 from .solver import block_of, exact_point
 
 MOST_STEPS = 50
-TRIES = 8  # active-set steps in a row
-CLOSE = 1e-6  # the path's error, as a share of the game's work, at which those take over
+WARM_TRIES, TRIES = 8, 4  # active-set steps in a row
+# Those take over once the path's error is this share of the game's work. If they fail, it goes on.
+CLOSE = 1e-6
 
 
 class State(Pytree):
@@ -77,7 +78,9 @@ class _Run:
         zero, sides = jnp.zeros((), start.dtype), jnp.ones((2, problem.size), start.dtype)
         blank = Iterate(start, start, sides, sides)
         counts = jnp.int32(0), jnp.asarray(False), zero + jnp.inf, self.task.history
-        first = State(start, jnp.int32(1), blank, blank, zero, zero, Units(start, zero), *counts)
+        first = State(
+            start, jnp.int32(1), blank, blank, zero, zero + jnp.inf, Units(start, zero), *counts
+        )
         return lax.while_loop(lambda carry: carry[2], self._pass, (first, 0, True))[0]
 
     def _pass(self, carry: tuple) -> tuple:
@@ -105,7 +108,7 @@ class _Run:
             diagonal += 2 * jnp.maximum(-jacobian.diagonal(), 0) * problem.is_decision
             least = jnp.minimum(0.8 * mean, imbalance / 10)
         diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), diagonal)
-        system = System(jacobian, diagonal, units.stiffness)
+        system = System(jacobian, diagonal, units.stiffness, least=problem.eps**0.5)
 
         def solve(index: Array, carry: tuple) -> tuple:
             """The predictor and the corrector, or a guess and its refinement."""
@@ -128,19 +131,22 @@ class _Run:
             step = jnp.minimum(step, reach)
         onward = last._replace(base=point, direction=direction, step=step, error=error)
         path = select(accepted, onward, last._replace(step=BACKTRACK * last.step))
-        close = accepted & ((1 - step) * error < max(CLOSE, problem.eps**0.6) * units.work)
+        left = barrier.mean(point.moved(direction, step)) + (1 - step) * imbalance
+        close = accepted & (left < max(CLOSE, problem.eps**0.6) * units.work)
         path = path._replace(guess=omega + step * change, tries=jnp.int32(TRIES) * close)
 
         guess = jnp.where(given, active.bound(problem), omega + change)
-        tries = jnp.where(count == 0, TRIES * self.task.warm, last.tries - 1)
+        tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
         tries *= problem.affine | (reach >= 1)
         new = select(guessing, last._replace(guess=guess, tries=tries), path)
 
-        size = abs(omega) + 1e-3 * units.length
         room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
-        settled = guessing & jnp.all(abs(change) + abs(outside) <= room * size)
-        fails = guessing & (tries == 0) & jnp.isfinite(last.error)
-        ends = last.ended | settled | fails
+        size = abs(omega) + FLOOR * units.length
+        unmet = abs(equations) * jnp.where(given, 1 / units.length, units.length / units.work)
+        settled = jnp.all(abs(change) + abs(outside) <= room * size) | jnp.all(
+            unmet < 4 * problem.eps
+        )
+        ends = last.ended | (guessing & settled) | (last.error < problem.eps * units.work)
         ends |= last.steps >= jnp.minimum(MOST_STEPS, self.task.limits.max_iter)
         state = select(ends, last._replace(ended=ends), new._replace(steps=last.steps + 1))
 
@@ -165,4 +171,4 @@ class _Run:
         if not problem.affine:
             depth = jnp.where(problem.is_decision, jnp.minimum(depth, 1 + abs(model.omega)), depth)
         base = self.barrier.start(model.omega, model.forces, depth, work, False)
-        return state._replace(base=base, error=work + jnp.inf, units=units)
+        return state._replace(base=base, units=units)
