@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 import jaxgne as gne
 from jaxgne._cli import main
@@ -178,6 +178,8 @@ def test_every_model_makes_a_round_trip_from_its_template(name, tmp_path):
     assert main(["init", name, "--out", str(tmp_path / "start.toml")]) == 2
     model, random = gne.load(tmp_path / "start.toml"), np.random.default_rng(0)
     assert type(model) is MODELS[name]
+    assert main(["init", name, "--out", str(tmp_path / "start.JSON")]) == 0
+    jax.tree.map(np.testing.assert_array_equal, gne.load(tmp_path / "start.JSON"), model)
     fields = {}
     for field in dataclasses.fields(model):
         if (value := getattr(model, field.name)) is None:
@@ -223,6 +225,35 @@ def test_matlab_habits_and_bad_arrays(tmp_path):
         savemat(path, columns | change, appendmat=False)
         with pytest.raises(ValueError, match=message):
             gne.load(path)
+
+
+@pytest.mark.parametrize(
+    ("variables", "remedy"),
+    [
+        (DUEL | {"n": 2}, "'n'.*save only the game's variables"),
+        (DUEL | {"ans": "text"}, "'ans'.*save only the game's variables"),
+        ({"game": DUEL}, r"save\(file, '-struct', 'game'\)"),
+        ({"Q": DUEL["Q"], "q": DUEL["c"]}, r"Q x \+ c. Rename it"),
+        (DUEL | {"b": "one"}, "Save it as numbers"),
+        ("# Created by Octave 8.4.0\n# name: Q\n# type: matrix\n 2 1\n -1 2\n", "'-v7'"),
+        ("   2.0000000e+00   1.0000000e+00\n", "'-v7'"),
+    ],
+)
+def test_a_refused_mat_file_has_a_remedy(tmp_path, variables, remedy):
+    path = tmp_path / "game.mat"
+    path.write_text(variables) if isinstance(variables, str) else savemat(path, variables)
+    with pytest.raises(ValueError, match=remedy):
+        gne.load(path)
+
+
+def test_a_deprecation_in_scipy_is_no_damage(tmp_path, monkeypatch):
+    def deprecated(file):
+        warnings.warn("The default of spmatrix will change.", DeprecationWarning, stacklevel=2)
+        return loadmat(file)
+
+    monkeypatch.setattr("jaxgne._io.matrices.loadmat", deprecated)
+    savemat(tmp_path / "game.mat", DUEL | {"Q": sparse.csc_matrix(DUEL["Q"])}, do_compression=True)
+    assert_is_the_duel(gne.load(tmp_path / "game.mat"))
 
 
 class Trap:
@@ -273,6 +304,12 @@ def test_both_kinds_of_nfg_file_make_a_round_trip(tmp_path):
     assert (model.title, model.players[0]) == ('A "test" {game}', "P 0")
 
 
+@pytest.mark.parametrize("body", ["1,5,2,5", "1, 5 2, 5", '{ { "" 1,5 } { "" 2,5 } } 1 2'])
+def test_commas_that_can_only_part_payoffs(tmp_path, body):
+    (tmp_path / "game.nfg").write_text('NFG 1 R "" { "a" "b" } { 1 2 } ' + body)
+    assert gne.load(tmp_path / "game.nfg").payoffs.tolist() == [[[1, 2]], [[5, 5]]]
+
+
 @pytest.mark.parametrize(
     ("body", "message"),
     [
@@ -280,7 +317,9 @@ def test_both_kinds_of_nfg_file_make_a_round_trip(tmp_path):
         ("{ 1 2 }\n1 2 3", "line 2: expected one of 4 payoffs, but the file ends"),
         ("{ 1 1 }\n1 2\n3", "line 3: expected the end"),
         ("{ 1 1 } 1/0 2", "found '1/0'"),
-        ("{ 1 1 } 1,5 2,5", "expected the end"),
+        ("{ 1 2 }\n1,5 2,5", "line 2: '1,5' may be one payoff or two"),
+        ("{ 1 2 } 1 -0,25 3", "'-0,25' may be one payoff or two"),
+        ("{ 1 1 }1,5", "'1,5' may be one payoff or two"),
         ("{ 2 } 1 2", "each of its 2 players"),
         ('{ 1 1 } { { "" 1 2 } } 2', "outcome numbers from 0 to 1"),
         ("{" * 10_000, "a name in quotes"),

@@ -15,12 +15,26 @@ from .text import MOST_NUMBERS
 MODELS = {dashed(name): getattr(games, name) for name in games.__all__}
 
 
+class Reading(NamedTuple):
+    """What was taken from a table, as it lies in its file."""
+
+    field: str
+    file: str
+    sheet: str | None
+    lines: tuple[int, int]
+    shape: tuple[int, ...]
+    header: list[str] | None
+    labels: list[str] | None
+    notes: list[str]
+
+
 class Contents(NamedTuple):
     model: Any
     title: str
     players: list[str] | None = None
     entries: list[list[str]] | None = None  # each player's names for its decisions
     sources: tuple[Path, ...] = ()  # the other files that were read
+    tables: tuple[Reading, ...] = ()
 
     @property
     def common_entries(self) -> list[str] | None:

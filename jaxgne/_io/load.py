@@ -8,6 +8,7 @@ from .matrices import read_mat, read_npz
 from .model_file import read_json, read_toml
 from .nfg import read_nfg
 from .text import at
+from .workbook import ENDINGS
 
 READERS = {
     ".toml": read_toml,
@@ -30,8 +31,8 @@ def load(path: Any) -> Any:
 def read(path: Any) -> Contents:
     with at(path := Path(path)):
         if (reader := READERS.get(path.suffix.lower())) is None:
-            hint = " A CSV file is read through a model file: see 'jaxgne init'." * (
-                path.suffix.lower() == ".csv"
+            hint = " A table is read through a model file: see 'jaxgne init'." * (
+                path.suffix.lower() in (".csv", ".tsv", ".txt", *ENDINGS)
             )
             raise ValueError(f"the name must end in one of {', '.join(READERS)}.{hint}")
         return reader(path)

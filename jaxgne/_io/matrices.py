@@ -1,11 +1,10 @@
 """Affine games from NumPy's and MATLAB's files."""
 
-import contextlib
 import io
 import math
-import warnings
+import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from scipy.io import loadmat, whosmat
 from .._base.names import plain
 from ..games import Affine
 from .contents import Contents, build, by_known_name, check_size
-from .text import MOST_BINARY, at, check_version, read_bytes
+from .text import MOST_BINARY, at, check_unpacked, check_version, library_reading, read_bytes
 
 VERSION = 1
 ALIASES = {"lb": "lower", "ub": "upper", "Aeq": "E", "beq": "h"}
@@ -24,27 +23,15 @@ NAMES = (*Affine._axes, "sizes", "version", *ALIASES)
 _MATLAB_NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
 
 
-@contextlib.contextmanager
-def _library_reading(kind: str) -> Iterator[None]:
-    """Damage makes these libraries raise almost anything, or only warn."""
-    try:
-        with warnings.catch_warnings(action="error"):
-            yield
-    except Exception as error:
-        raise ValueError(f"this is not a sound {kind} file: {plain(error, 200)}") from None
-
-
 def read_npz(path: Path) -> Contents:
     content, arrays = read_bytes(path, MOST_BINARY), {}
-    with _library_reading(".npz"):
+    with library_reading(".npz"):
         archive = zipfile.ZipFile(io.BytesIO(content))
-    members = archive.infolist()
-    if sum(member.file_size for member in members) > MOST_BINARY:
-        raise ValueError(f"the arrays unpack to more than the limit of {MOST_BINARY // 2**20} MiB.")
-    for name, member in by_known_name(
-        "array", ((m.filename.removesuffix(".npy"), m) for m in members), NAMES
-    ).items():
-        with at(name), _library_reading(".npz"), archive.open(member) as file:
+    check_unpacked(archive, MOST_BINARY)
+    members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+    for name, given in _known("array", members, "np.savez(file, Q=Q, c=c)").items():
+        member = members[given]
+        with at(name), library_reading(".npz"), archive.open(member) as file:
             formats = np.lib.format
             short = formats.read_magic(file) == (1, 0)
             shape, _, kind = (
@@ -65,16 +52,22 @@ def read_mat(path: Path) -> Contents:
     content = read_bytes(path, MOST_BINARY)
     if content.startswith(b"MATLAB 7.3"):
         raise ValueError("version 7.3 is not read. In MATLAB, use save(..., '-v7').")
-    with _library_reading(".mat"):
+    if re.match(rb"\s*[#%0-9-][ -~\s]{20}", content):
+        raise ValueError("this is a text file. In Octave or MATLAB, use save('-v7', ...).")
+    with library_reading(".mat"):
         listed = whosmat(io.BytesIO(content))
-    names = by_known_name("variable", ((name, name) for name, *_ in listed), NAMES)
     for name, shape, kind in listed:
         check_size(name, shape)
-        if not kind.startswith(_MATLAB_NUMBERS):
+        if kind == "struct":
             raise ValueError(
-                f"{name} is a {kind}, not a matrix. For a struct s, use save(..., '-struct', 's')."
+                f"{plain(name)} is a struct, not a matrix. To save its fields, "
+                f"use save(file, '-struct', '{plain(name)}')."
             )
-    with _library_reading(".mat"):
+    names = _known("variable", [name for name, *_ in listed], "save(file, 'Q', 'c')")
+    for name, _, kind in listed:
+        if not kind.startswith(_MATLAB_NUMBERS):
+            raise ValueError(f"{name} is a {kind}, not a matrix. Save it as numbers.")
+    with library_reading(".mat"):
         found = loadmat(io.BytesIO(content))
         for matrix in filter(sparse.issparse, found.values()):
             getattr(matrix, "check_format", lambda: None)()
@@ -83,6 +76,17 @@ def read_mat(path: Path) -> Contents:
             for key, name in names.items()
         }
     return _affine(arrays)
+
+
+def _known(what: str, names: Iterable[str], example: str) -> dict[str, str]:
+    """The file's name for each field. Others are refused, since they may be misspelt."""
+    try:
+        return by_known_name(what, ((name, name) for name in names), NAMES)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} Case is ignored, and the pseudogradient is Q x + c. Rename it, or save "
+            f"only the game's {what}s, as in {example}."
+        ) from None
 
 
 def _affine(arrays: dict[str, np.ndarray]) -> Contents:

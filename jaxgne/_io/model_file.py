@@ -6,17 +6,14 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._base.names import folded, match, plain
 from .contents import MODELS, Contents, build, by_known_name
-from .table import Reference, read_table
+from .reference import Reference
+from .table_fields import TableField, from_tables
 from .text import MOST_NESTING, as_numbers, at, check_version, parse_json, read_text
 
 VERSION = 1
 MOST_TOML = 2**23  # bytes; larger data belongs in CSV files
-
-Names = dict[int, list[str]]  # by axis
 
 
 def read_toml(path: Path) -> Contents:
@@ -44,28 +41,29 @@ def _interpret(document: Any, path: Path) -> Contents:
     given = by_known_name(
         "field", top["fields"].items(), (f.name for f in dataclasses.fields(kind))
     )
-    names: dict[str, list[str]] = {}
+    sizes: dict[str, int] = {}
     if (players := top.get("players")) is not None:
         if not (isinstance(players, list) and all(isinstance(name, str) for name in players)):
             raise ValueError("players must be a list of names.")
-        names["N"] = players
-    fields, sources = {}, []
+        sizes["N"] = len(players)
+    fields, tables = {}, []
     for name, value in given.items():
         with at(f"fields.{name}"):
             if name not in kind._axes:
                 fields[name] = _setting(name, value)
             elif isinstance(value, dict):
-                reference, axes = _reference(value), kind._axes[name]
-                sources.append(path.parent / reference.csv.replace("\\", "/"))
-                fields[name] = _aligned(*_from_table(sources[-1], reference, axes), axes, names)
+                tables.append(TableField(name, kind._axes[name], _reference(value), path.parent))
             else:
                 fields[name] = as_numbers(value)
-    model = build(kind, fields)
+                sizes |= dict(zip(kind._axes[name], fields[name].shape, strict=False))
+    tabled, names, readings = from_tables(tables, sizes, players)
+    model = build(kind, fields | tabled)
     count = len(model.sizes) if hasattr(model, "sizes") else model._size("N")
     if players is not None and len(players) != count:
         raise ValueError(f"players has {len(players)} names, but the game has {count}.")
     entries, title = [names["M"]] * count if "M" in names else None, top.get("title", kind.__name__)
-    return Contents(model, str(title), names.get("N"), entries, tuple(sources))
+    sources = tuple(table.path for table in tables)
+    return Contents(model, str(title), names.get("N"), entries, sources, readings)
 
 
 def _setting(name: str, value: Any) -> Any:
@@ -87,43 +85,3 @@ def _reference(options: dict[str, Any]) -> Reference:
     if "csv" not in options:
         raise ValueError('a reference needs its file, as in csv = "data.csv".')
     return Reference(**options)
-
-
-def _from_table(path: Path, reference: Reference, axes: str) -> tuple[np.ndarray, Names]:
-    with at(reference.csv):
-        values, *names = read_table(path, reference)
-        if reference.transpose:
-            values, names = values.T, names[::-1]
-        kept = [axis for axis in (0, 1) if len(axes) == 2 or values.shape[axis] > 1]
-        if len(kept) > len(axes) or len(axes) > 2:
-            raise ValueError(
-                f"the table has shape {values.shape}, but the field needs ({', '.join(axes)}). "
-                "Name a column."
-            )
-    kept = kept or [0][: len(axes)]
-    shape = [values.shape[axis] for axis in kept]
-    return values.reshape(shape), {
-        place: own for place, axis in enumerate(kept) if (own := names[axis])
-    }
-
-
-def _aligned(values: np.ndarray, own: Names, axes: str, names: dict[str, list[str]]) -> np.ndarray:
-    """Put rows and columns in the order that their names had where they were first seen."""
-    for axis, labels in own.items():
-        mine = list(map(folded, labels))
-        fitting = [
-            letter for letter in axes if set(map(folded, names.get(letter, []))) == set(mine)
-        ]
-        if fitting and axes[axis] not in fitting and not all(map(str.isdecimal, mine)):
-            raise ValueError("the table's rows and columns seem swapped. Set transpose.")
-        first = list(map(folded, names.setdefault(axes[axis], labels)))
-        if first == mine or not set(first) & set(mine):
-            continue
-        if sorted(first) != sorted(mine) or len(set(mine)) < len(mine):
-            both = set(first) & set(mine)
-            odd = [name for name in (*labels, *names[axes[axis]]) if folded(name) not in both]
-            cause = f"{plain(odd[0])!r} is in only one" if odd else "a name is repeated"
-            raise ValueError(f"the names differ from those of an earlier field: {cause}.")
-        places = {name: index for index, name in enumerate(mine)}
-        values = np.take(values, [places[name] for name in first], axis)
-    return values

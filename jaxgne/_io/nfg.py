@@ -16,6 +16,7 @@ from .text import read_text
 MOST_PAYOFFS = 2**24
 MOST_PLAYERS = 24
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[^\s,{}"]+|[{}"]', re.S)
+_DECIMAL_COMMA = re.compile(r"(?<![^\s}\"])[-+]?\d+,\d+(?:e[-+]?\d+)?(?![^\s}])", re.I)
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(?:/(\d+))?", re.I | re.A)
 
 
@@ -39,8 +40,11 @@ class _Tokens:
     def peek(self) -> str:
         return self.current[0] if self.current else ""
 
+    def position(self) -> int:
+        return self.current.start() if self.current else len(self.text)
+
     def fail(self, wanted: str) -> ValueError:
-        line = self.text.count("\n", 0, self.current.start() if self.current else None) + 1
+        line = self.text.count("\n", 0, self.position()) + 1
         found = f"found {plain(self.peek(), 30)!r}" if self.current else "the file ends"
         return ValueError(f"line {line}: expected {wanted}, but {found}.")
 
@@ -65,6 +69,21 @@ class _Tokens:
             raise self.fail(wanted)
         self.take()
         return value
+
+    def numbers(self, count: int, wanted: str, braced: bool = False) -> list[float]:
+        """Commas may part numbers, but not where one may as well be a decimal comma."""
+        start = self.position()
+        values = [self.number(wanted) for _ in range(count)]
+        # In braces that must hold two numbers, "1,5" has only one reading.
+        if not (braced and count == 2) and (
+            found := _DECIMAL_COMMA.search(self.text, start, self.position())
+        ):
+            line = self.text.count("\n", 0, found.start()) + 1
+            raise ValueError(
+                f"line {line}: {plain(found[0], 30)!r} may be one payoff or two. "
+                "Write a decimal point, or a space after the comma."
+            )
+        return values
 
     def count(self, wanted: str, least: int, most: float = math.inf) -> int:
         if not (re.fullmatch("[0-9]{1,400}", self.peek()) and least <= int(self.peek()) <= most):
@@ -126,14 +145,12 @@ def read_nfg(path: Path) -> Contents:
 def _payoffs(tokens: _Tokens, profiles: int, n_players: int) -> np.ndarray:
     if tokens.peek() != "{":
         wanted = f"one of {profiles * n_players} payoffs"
-        return np.array([tokens.number(wanted) for _ in range(profiles * n_players)])
+        return np.array(tokens.numbers(profiles * n_players, wanted))
 
     def outcome() -> list[float]:
         tokens.expect("{")
         tokens.name()
-        payoffs = [
-            tokens.number(f"one of an outcome's {n_players} payoffs") for _ in range(n_players)
-        ]
+        payoffs = tokens.numbers(n_players, f"one of an outcome's {n_players} payoffs", braced=True)
         tokens.expect("}")
         return payoffs
 

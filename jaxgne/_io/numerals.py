@@ -19,12 +19,23 @@ _TO_PYTHON = {
 }
 
 
+class Stored(str):
+    """A number that a workbook holds as a number, and that no convention applies to."""
+
+
 def parse(text: str, decimal: str) -> float | None:
+    if isinstance(text, Stored):
+        return float(text)
     return float(text.translate(_TO_PYTHON[decimal])) if _STYLES[decimal].fullmatch(text) else None
 
 
 def is_number(text: str) -> bool:
     return any(style.fullmatch(text) for style in _STYLES.values())
+
+
+def is_ambiguous(text: str, decimal: str) -> bool:
+    """Whether a number has the other mark, which may then be the decimal one."""
+    return not isinstance(text, Stored) and {".": ",", ",": "."}[decimal] in text
 
 
 def resembles_number(text: str) -> bool:
@@ -34,7 +45,7 @@ def resembles_number(text: str) -> bool:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark of the first cell that only one of the two conventions can read."""
     for text in cells:
-        if "." in text or "," in text:
+        if ("." in text or "," in text) and not isinstance(text, Stored):
             marks = [mark for mark, style in _STYLES.items() if style.fullmatch(text)]
             if len(marks) == 1:
                 return marks[0]

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import warnings
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,24 @@ def at(place: Any) -> Iterator[None]:
         raise ValueError(f"{plain(place, 200)}: {error}") from None
     except RecursionError:
         raise ValueError(f"{plain(place, 200)}: nested over {MOST_NESTING} deep.") from None
+
+
+@contextlib.contextmanager
+def library_reading(kind: str) -> Iterator[None]:
+    """Damage makes libraries raise almost anything, or only warn. Their own future is no damage."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    except Exception as error:
+        raise ValueError(f"this cannot be read as a {kind} file: {plain(error, 200)}") from None
+
+
+def check_unpacked(archive: zipfile.ZipFile, most: int) -> None:
+    """The declared sizes can be trusted, since ``zipfile`` never reads beyond them."""
+    if sum(member.file_size for member in archive.infolist()) > most:
+        raise ValueError(f"the file unpacks to more than the limit of {most // 2**20} MiB.")
 
 
 def read_bytes(path: Path, most: int) -> bytes:
