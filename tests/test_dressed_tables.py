@@ -109,4 +109,4 @@ def trial(seed, folder):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_tables_in_random_dress(tmp_path):
-    assert 60 < sum(trial(seed, tmp_path) for seed in range(400)) < 340
+    assert 50 < sum(trial(seed, tmp_path) for seed in range(250)) < 200

@@ -64,7 +64,12 @@ READ = [
     ("Source,EIA,draft//" + HEAD + BODY, {}, UPPER),
     ("Costs, draft/company,cost/North,5.5/South,4.5/West,3.5", {}, COST),
     (HEAD + "unit,MW,MW/" + BODY, {}, UPPER),
-    (HEAD + ",MW,MW/" + BODY, {}, UPPER),
+    (HEAD + ",-,-/" + BODY, {}, UPPER),
+    (HEAD + "Einheit,MW,GW/" + BODY, {}, UPPER),
+    ("firm,Paris,Berlin/,1.5,2.5/,3,4/,5,6", {}, UPPER),
+    ("firm,cost/# 1,5.5/# 2,4.5/# 3,3.5", {}, COST),
+    ("cost/1e20/5/1e20", {}, [1e20, 5, 1e20]),
+    ("North,0/South,4", {}, [0, 4]),
     ("firm,NA,EU/" + BODY, {}, UPPER),
     (",0,1/0,1.5,2.5/1,3,4/2,5,6", {}, UPPER),
     (",2025,2030/" + BODY, {}, UPPER),
@@ -95,10 +100,12 @@ ASKED = [
     ("101,205/1.5,2.5/3,4/5,6", *HEADER, UPPER),
     ("0,6,12/1.5,2.5,7.5", *HEADER, [[1.5, 2.5, 7.5]]),
     ("0/5.5/4.5/3.5", *HEADER, COST),
+    ("Costs//5.5/4.5/3.5", "line 2 is empty.*header to false", {"header": False}, COST),
+    ("Costs, 2026/North,5.5/South,4.5/West,3.5", *HEADER, COST),
     ("2026/5.5/4.5/3.5", *HEADER, COST),
     ("0/5.5/4.5/3.5", HEADER[0], {"header": False}, [0, *COST]),
     (HEAD + "year,2025,2030/" + BODY, "header to 2 or 1", {"header": 2}, UPPER),
-    (HEAD + "Capacity,MW,GW/" + BODY, "line 2 holds no number", {"header": 2}, UPPER),
+    (HEAD + "Capacity,barrels,crates/" + BODY, "line 2 holds no number", {"header": 2}, UPPER),
     ("Limits,,/" + BODY, "line 1, column 2.*header to false", {"header": False}, UPPER),
     ("id,Paris,Berlin/101,1.5,2.5/205,3,4/310,5,6", *LABELS),
     ("plant no.,Paris,Berlin/7,1.5,2.5/2,3,4/19,5,6", *LABELS),
@@ -144,6 +151,7 @@ def test_a_table_with_two_readings(tmp_path, table, question, answer, right):
         (r"firm,cost/North,n\a/South,3/West,5", {}, False, "line 2, column 2: 'n/a'"),
         ("firm,cost/North,closed/South,3/West,5", {}, False, "line 2 holds no number"),
         ("firm,cost/North,$4/South,3/West,5", {}, False, "line 2, column 2"),
+        ("Paris,Berlin/North,,/South,3,4/West,5,6", {}, True, "line 2, column 2"),
         ("North,-/South,3/West,5", {}, False, "line 1, column 2"),
         (HEAD + r"North,#N\A,#N\A/South,3,4/West,5,6", {}, True, "line 2, column 2: '#N/A'"),
         (",2.5/1250.5,1.25/3.5,4.75", {}, True, "line 1, column 1: the cell is empty"),
@@ -210,6 +218,13 @@ def test_names_that_only_suggest_another_order_are_refused(tmp_path, header):
     assert gne.load(path).intercept.tolist() == [20, 10]
 
 
+@pytest.mark.parametrize(("ours", "theirs"), [("2025,2026", (2026, 2027)), ("7,19", (19, 40))])
+def test_years_and_identifiers_must_agree(tmp_path, ours, theirs):
+    prices = "id,price/{},10/{},20".format(*theirs), {"column": "price"}
+    with pytest.raises(ValueError, match="is in only one"):
+        gne.load(write(tmp_path, upper=f",{ours}/{BODY}", intercept=prices))
+
+
 def test_tables_match_each_other_when_the_players_have_other_names(tmp_path):
     costs = "firm,cost/West,3.5/North,5.5/South,4.5"
     path = write(tmp_path, ["A", "B", "C"], upper=HEAD + BODY, quadratic_cost=costs)
@@ -245,7 +260,8 @@ def workbook(folder, sheets, **options):
 def test_a_workbook_and_its_sheets(tmp_path):
     days = [datetime.datetime(2026, 1, day) for day in (1, 2)]
     rows = [["Limits"], [], [None, "firm", *days], [None, "A", 1.125, "2,5"], [None, "B", 3, 4]]
-    assert gne.load(workbook(tmp_path, {"MW": rows})).upper.tolist() == [[1.125, 2.5], [3, 4]]
+    sheets = {"Read me": [["See the next sheet."]], "MW": rows}
+    assert gne.load(workbook(tmp_path, sheets)).upper.tolist() == [[1.125, 2.5], [3, 4]]
     sheets = {"Old": rows, "New limits": UPPER}
     assert gne.load(workbook(tmp_path, sheets, sheet="new_limits")).upper.tolist() == UPPER
     with pytest.raises(ValueError, match="set sheet to one of: Old, New limits"):

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from .._base.names import folded, plain
+from .likeness import is_numbering
 from .table import Names
 
 ALIKE = 0.6  # difflib's usual cutoff, which "PAR" and "Paris" pass
@@ -75,7 +76,9 @@ def _matched(mine: list[str], theirs: list[str]) -> list[int] | None:
 def _check_no_strays(mine: list[str], theirs: list[str]) -> None:
     """Lists that have some names in common must have all, unless they only number the rows."""
     own, first = list(map(folded, mine)), list(map(folded, theirs))
-    if own != first and (both := set(own) & set(first)) and not _are_numbers(own + first):
+    if _are_numbers(own + first) and (is_numbering(own) or is_numbering(first)):
+        return
+    if own != first and (both := set(own) & set(first)):
         odd = [name for name in (*mine, *theirs) if folded(name) not in both]
         cause = f"{plain(odd[0])!r} is in only one" if odd else "a name is repeated"
         raise ValueError(f"the names differ from those of an earlier field: {cause}. {_REMEDY}")

@@ -41,12 +41,13 @@ def _delimiter(text: str, wanted: Reference, matrix: bool) -> str:
     single = all(map(numerals.is_number, lines))
     if found == "," and (lone or wanted.decimal == ",") and single:
         return ";"  # one column, whose commas are decimal
-    if found in ("", ",") and not lone and lines:
+    if found in ("", ",") and not lone:
         words = [re.split(" +", line) for line in lines]
-        if found == "," or single:
+        words = words if found else [row for row in words if any(map(numerals.is_number, row))]
+        if found or all(numerals.is_number(" ".join(row)) for row in words):
             spaced = _spaces_part_numbers(words, found, matrix or len(every) == 1, bool(names))
         else:
-            spaced = 2 * sum(any(map(numerals.is_number, row[1:])) for row in words) > len(words)
+            spaced = 2 * sum(len(row) > 1 for row in words) > len(words)
         if spaced:
             return " "
     return found or next((d for d in "\t;|" if any(d in line for line in lines)), "")
@@ -54,7 +55,7 @@ def _delimiter(text: str, wanted: Reference, matrix: bool) -> str:
 
 def _spaces_part_numbers(words: list[list[str]], comma: str, wide: bool, named: bool) -> bool:
     """Whether "100 200" or "1,5 2,5" is two numbers, where there may be several columns."""
-    if not all(
+    if not words or not all(
         len(row) > 1 and all(numerals.is_number(word) and word[-1] != "," for word in row)
         for row in words
     ):
@@ -95,7 +96,7 @@ def _without_comments(rows: list[Row], delimiter: str) -> list[Row]:
         mark = _COMMENT.match(row.cell(0))
         if not mark or (delimiter != " " and len(row.cells) > 1 and (begun or not mark[0][1:])):
             kept.append(row)
-            begun = begun or any(map(numerals.is_number, row.cells))
+            begun = begun or bool(row.cells)
         elif not begun and not _COMMENT.match(below.cell(0)):
             first = row.cells[0][mark.end() :]
             cells = [first] * bool(first) + row.cells[1:]

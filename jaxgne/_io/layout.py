@@ -31,7 +31,10 @@ def find_layout(grid: Grid, wanted: Reference) -> Layout:
     width = max(len(row.cells) for row in header or body[:1])
     if wanted.rows is not None:
         if not any(map(numerals.is_number, body[0].cells)):
-            raise ValueError(f"line {body[0].line} holds no number, so rows cannot count from it.")
+            raise ValueError(
+                f"line {body[0].line} holds no number, so rows cannot count from it. "
+                "If it holds units, set header to 2."
+            )
         if wanted.rows[1] > len(body):
             raise ValueError(f"rows ends at {wanted.rows[1]}, but the table has {len(body)} rows.")
     if width == 1:
@@ -74,10 +77,10 @@ def _by_name(rows: list[Row], wanted: Reference) -> Layout:
     chosen = body[wanted.rows[0] - 1 : wanted.rows[1]] if wanted.rows else body
 
     def names_rows(index: int) -> bool:
-        if not any(numerals.is_number(row.cell(index)) for row in chosen):
-            return True
-        title = header.cells[index]
-        return likeness.is_key_title(title) or (index == 0 and bool(wanted.labels or not title))
+        title, cells = header.cells[index], [row.cell(index) for row in chosen]
+        titled = likeness.is_key_title(title) or (index == 0 and bool(wanted.labels or not title))
+        text = not any(map(numerals.is_number, cells))
+        return text or (titled and likeness.are_distinct_and_whole(cells))
 
     labels = [i for i in range(len(titles)) if i not in columns and names_rows(i)]
     return Layout([header], body, columns, labels, [])
@@ -94,13 +97,9 @@ def _whole(grid: Grid, wanted: Reference) -> Layout:
             raise ValueError("there are no rows of numbers below the header.")
         header, body = header + body[:count], body[count:]
         doubts += _doubt_corner(header[0], body) if cornerless else []
-    column = [row.cells[0] for row in body]
-    labels = wanted.labels
+    column, labels = _first_cells(body), wanted.labels
     if labels is None:
-        text = not any(map(numerals.is_number, column)) and not all(
-            map(likeness.is_missing, column)
-        )
-        labels = width > 1 and (text or any(not row.cells[0] for row in header[-1:]))
+        labels = width > 1 and _are_labels(column, header)
         doubts += _doubt_labels(header, body, labels, grid.delimiter) if width > 1 else []
     if header and _lacks_corner(header[-1], body):
         if labels and (wanted.labels or not likeness.heads(header[-1].cells[0], column)):
@@ -111,7 +110,7 @@ def _whole(grid: Grid, wanted: Reference) -> Layout:
             doubts, header = [Doubt(1, f"{question} to false."), *doubts], []
     if not header and wanted.header is None:
         doubts += _doubt_first_row(above, body, labels)
-    elif wanted.header is None and labels and likeness.heads(column[0], column[1:]):
+    elif wanted.header is None and labels and likeness.is_key_title(column[0]):
         question = f"line {body[0].line} may be part of the header or data."
         doubts.append(Doubt(0, f"{question} Set header to {len(header) + 1} or {len(header)}."))
     end = max(len(row.cells) for row in header or body[:1])
@@ -138,7 +137,12 @@ def _part(rows: list[Row], wanted: Reference) -> tuple[list[Row], list[Row]]:
     if first is None:
         raise ValueError("the file holds no numbers. Check the delimiter.")
     while first > bool(wanted.header):
-        values = rows[first - 1].cells[skipped:]
+        name, values = rows[first - 1].cells[0], rows[first - 1].cells[skipped:]
+        nameless = (
+            not name and rows[first].cells[0] and not numerals.is_number(rows[first].cells[0])
+        )
+        if skipped and (nameless or likeness.is_units_title(name)):
+            break  # a dash there means "no unit"
         if not (values and all(likeness.is_missing(c) or likeness.is_quantity(c) for c in values)):
             break
         first -= 1
@@ -154,9 +158,10 @@ def _header(
         if full and full[-1].line + 1 == body[0].line and not full[-1].prose:
             raise ValueError(f"line {full[-1].line} holds no number, though header is false.")
         return [], []
-    if above and (not full or full[-1].prose) and 1 < len(above[-1].cells) < width:
-        full = [row for row in above if len(row.cells) == width - 1 and not row.prose]  # as in R
-        if len(above[-1].cells) < width - 1 and wanted.header is None:
+    if above and (not full or full[-1].prose) and len(above[-1].cells) < width:
+        # R writes no cell above the labels.
+        full = [row for row in above if 1 < len(row.cells) == width - 1 and not row.prose]
+        if 1 < len(above[-1].cells) < width - 1 and wanted.header is None:
             raise ValueError(
                 f"line {body[0].line} has {width} cells, but the line above has "
                 f"{len(above[-1].cells)}. If that is a title, set header to false."
@@ -180,6 +185,14 @@ def _header(
         question = f"line {last.line} holds no number, and may be data or part of the header."
         doubts.append(Doubt(0, f"{question} Fill it in, or set header to {len(header)}."))
     return header, doubts
+
+
+def _are_labels(column: list[str], header: list[Row]) -> bool:
+    if header and not header[-1].cells[0]:
+        return True
+    if all(map(likeness.is_missing, column)):
+        return bool(header) and likeness.is_key_title(header[0].cells[0])
+    return not any(map(numerals.is_number, column))
 
 
 def _first_cells(rows: list[Row]) -> list[str]:
@@ -210,8 +223,11 @@ def _doubt_corner(header: Row, body: list[Row]) -> Iterator[Doubt]:
 def _doubt_first_row(above: list[Row], body: list[Row], labels: bool) -> Iterator[Doubt]:
     first, *rest = body[:MOST_ABOVE]
     own, others = first.cells[labels:], [cell for row in rest for cell in row.cells[labels:]]
-    titled = labels and likeness.heads(first.cells[0], _first_cells(rest))
-    if rest and (titled or likeness.counts_up(own) or likeness.are_identifiers(own, others)):
+    titled = labels and (first.prose or likeness.heads(first.cells[0], _first_cells(rest)))
+    series = first.cells == ["0"] and "0" not in others  # pandas' name for a column that has none
+    if rest and (
+        titled or series or likeness.counts_up(own) or likeness.are_identifiers(own, others)
+    ):
         yield Doubt(0, f"line {first.line} may be a header or data. Set header to true or false.")
     if labels and above and above[-1].padded and above[-1].line + 1 == first.line:
         question = f"line {above[-1].line}, column 2: the cell is empty."
@@ -247,11 +263,13 @@ def _gaps(blanks: list[Row], header: list[Row], body: list[Row], wanted: Referen
     """In a table of one column, a blank line may be a missing value."""
     rows = header[-1:] + body[: wanted.rows[1] if wanted.rows else None]
     steps = {below.line - row.line for row, below in itertools.pairwise(rows)}
-    spaced = len(rows) > 3 and len(steps) == 1  # every line is followed by blank ones
+    spaced = len(rows) > 2 and len(steps) == 1  # every line is followed by blank ones
     for blank in blanks:
         inside = rows[0].line < blank.line < rows[-1].line
         after = blank.line == rows[-1].line + 1 and wanted.rows is None
         if (inside and not spaced) or (after and blank.padded):
             question = f"line {blank.line} is empty, and may be a missing value."
-            return [Doubt(0, f"{question} Fill it in or remove it.")]
+            title = " If a title is above it, set header to false."
+            title *= blank.line < body[0].line and not wanted.names
+            return [Doubt(0, f"{question} Fill it in or remove it.{title}")]
     return []

@@ -11,6 +11,7 @@ _KEY = re.compile(
     rf"{_IDENTIFIER}|(?:name|player|agent|firm|user|market|link|node|bus|year|hour|time)s?", re.I
 )
 _QUANTITY = re.compile(r"[$€£¥]\s?-?[\d.,]+|-?[\d.,]+\s?[%$€£¥]|-?\d+[.,]\d+\s?[^\W\d]\S*")
+_UNIT = re.compile(r"[(\[].*[)\]]|(?:[kMG]?Wh?|k?g|t|h|%|[$€£¥]|EUR|USD)(?:/\w+)?")
 YEARS = range(1900, 2101)
 APART = 10  # identifiers of one length are this many times larger than the data beside them
 
@@ -33,10 +34,14 @@ def is_key_title(cell: str) -> bool:
     return bool(_KEY.fullmatch(cell))
 
 
+def is_units_title(cell: str) -> bool:
+    return bool(re.fullmatch(r"units?|[(\[].*[)\]]", cell, re.I))
+
+
 def is_units(cells: list[str]) -> bool:
-    """Whether a row of text says of itself that it holds units."""
-    bracketed = [bool(re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in cells]
-    return bracketed[0] or all(bracketed[1:]) or cells[0].lower() in ("", "unit", "units")
+    """Whether a row of text plainly holds units, rather than a player's missing numbers."""
+    units = all(_UNIT.fullmatch(cell) for cell in cells[1:])
+    return units or not cells[0] or is_units_title(cells[0])
 
 
 def heads(cell: str, labels: list[str]) -> bool:
@@ -54,6 +59,11 @@ def counts_up(cells: list[str]) -> bool:
     return are_distinct_and_whole(cells) and _steps(cells) == {1}
 
 
+def is_numbering(cells: list[str]) -> bool:
+    """Whether names only count the rows, from wherever they start."""
+    return counts_up(cells) and int(cells[0]) not in YEARS
+
+
 def are_identifiers(cells: list[str], others: list[str]) -> bool:
     """Whether whole numbers stand out from the table's other cells, as codes, years or hours do."""
     if not are_distinct_and_whole(cells):
@@ -63,7 +73,7 @@ def are_identifiers(cells: list[str], others: list[str]) -> bool:
     if all(value in YEARS for value in own):
         return not any(YEARS.start <= value < YEARS.stop for value in data)
     if len(own) == 1:
-        return own == [0] and "0" not in others  # pandas' name for a column that has none
+        return False
     codes = len(set(map(len, cells))) == 1 and min(own) >= max(100, APART * max(data, default=0))
     zero_padded = any(len(cell) > 1 and cell[0] == "0" for cell in cells)
     regular = len(own) > 2 and len(_steps(cells)) == 1 and own[0] < own[1]

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.names import plain
 from . import numerals, workbook
 from .delimited import read_delimited
-from .grid import Doubt, Grid
+from .grid import Doubt, Grid, Row
 from .layout import Layout, find_layout
 from .reference import Reference
 from .totals import MOST_COLUMNS, doubt_totals
@@ -59,14 +59,7 @@ def _numbers(grid: Grid, layout: Layout, wanted: Reference) -> tuple[np.ndarray,
     mark, values = known or ("," if grid.delimiter == ";" else "."), []
     for row, index, text in cells:
         if (value := numerals.parse(text, mark)) is None:
-            style = f" with the decimal mark {mark!r}" if numerals.is_number(text) else ""
-            cause = f"{plain(text)!r} is not a number{style}." if text else "the cell is empty."
-            if grid.sheet and text.startswith("="):
-                cause = "the formula has no saved result. Open the workbook and save it again."
-            elif text and not any(numerals.is_number(c) for _, i, c in cells if i == index):
-                cause += " To leave a column out, name the others in columns."
-            elif text and index == 0 and len(layout.columns) > 1 and not wanted.names:
-                cause += " If that column names the rows, set labels to true."
+            cause = _why_no_number(row, index, mark, layout, bool(wanted.names))
         elif not known and numerals.is_ambiguous(text, mark):
             cause = f'{text!r} may have decimals or thousands. Set decimal to "." or ",".'
         else:
@@ -74,6 +67,24 @@ def _numbers(grid: Grid, layout: Layout, wanted: Reference) -> tuple[np.ndarray,
             continue
         raise ValueError(f"line {row.line}, column {index + 1}: {cause}")
     return np.array(values).reshape(len(layout.body), len(layout.columns)), mark
+
+
+def _why_no_number(row: Row, index: int, mark: str, layout: Layout, by_name: bool) -> str:
+    text = row.cell(index)
+    if not text:
+        return "the cell is empty."
+    if text.startswith("="):
+        return "the formula has no saved result. Open it in a spreadsheet and save it again."
+    cause = f"{plain(text)!r} is not a number"
+    if numerals.is_number(text):
+        return f"{cause} with the decimal mark {mark!r}."
+    if not any(numerals.is_number(each.cell(index)) for each in layout.body):
+        return f"{cause}. To leave a column out, name the others in columns."
+    if by_name and row is layout.body[0] and not any(map(numerals.is_number, row.cells)):
+        return f"{cause}. Correct it or, if that line holds units, set header to 2."
+    if not by_name and index == 0 and len(layout.columns) > 1:
+        return f"{cause}. Correct it or, if that column names the rows, set labels to true."
+    return f"{cause}."
 
 
 def _doubt_totals(

@@ -16,6 +16,7 @@ from .grid import Doubt
 
 EXACT_ODDS = 20  # for the first or last row, if it adds up exactly in every column
 LOOSE_ODDS = 1000  # for any other match, of which there are many more to be had by chance
+ROUNDING = 1e-13  # relative, of a sum in float64
 MOST_DECIMALS = 9
 MOST_COLUMNS = 64  # more would add no certainty
 _NAME = re.compile(
@@ -70,30 +71,18 @@ def _units(values: np.ndarray) -> np.ndarray:
     """The last decimal place that each number needs."""
     units = np.full(values.shape, 10.0**-MOST_DECIMALS)
     for decimals in reversed(range(MOST_DECIMALS)):
-        units[np.isclose(values.round(decimals), values, rtol=1e-13, atol=0)] = 10.0**-decimals
-    return np.maximum(units, 1e-13 * abs(values))
+        units[np.isclose(values.round(decimals), values, rtol=ROUNDING, atol=0)] = 10.0**-decimals
+    return np.maximum(units, ROUNDING * abs(values))
 
 
 def _odds(
     row: np.ndarray, others: np.ndarray, own_unit: np.ndarray, unit: np.ndarray
 ) -> tuple[float, bool]:
     """The odds against a row matching as it does by chance, and whether the match is exact."""
-    odds, exact = [], True
-    for value, column, own, fine in zip(row, others.T, own_unit, unit, strict=True):
-        # What the value would be, how far it could range, and how many roundings it would hold.
-        sums = (column.sum(), abs(column).sum(), len(column))
-        means = (column.mean(), np.ptp(column), 1)
-        for target, spread, _ in (sums, means):
-            if math.isclose(value, target, rel_tol=1e-12):
-                step = fine * np.gcd.reduce(np.rint(np.append(column, value) / fine).astype(int))
-                odds.append(spread / step if np.count_nonzero(column) > 1 else 1)
-                break
-        else:
-            exact = False
-            for target, spread, roundings in (sums, means):
-                if abs(value - target) <= (window := own + roundings * fine) / 2:
-                    odds.append(spread / window)
-                    break
+    columns = zip(row, others.T, own_unit, unit, strict=True)
+    matches = [found for column in columns if (found := _match(*column))]
+    odds = [each for each, _ in matches]
+    exact = len(matches) == len(row) and all(exactly for _, exactly in matches)
     if 2 * len(odds) < len(row):
         return 0, False
     ways = math.comb(len(row), len(odds))  # to choose the columns that match
@@ -101,3 +90,20 @@ def _odds(
     # Columns that are multiples of each other, as in 1, 2, 3 and 2, 4, 6, count once.
     counted = {round(each, 3) for each in odds} if exact else odds
     return math.prod(counted) / ways, exact
+
+
+def _match(value: float, column: np.ndarray, own: float, unit: float) -> tuple[float, bool] | None:
+    """The same for one column, if the value is its sum or its mean."""
+    # What the value would be, how far it could range, and how many roundings it would hold.
+    # A sum that merely repeats a number, among zeros or beside a huge bound, shows nothing.
+    spread = 0 if np.isclose(column, value, rtol=ROUNDING, atol=0).any() else abs(column).sum()
+    candidates = (column.sum(), spread, len(column)), (column.mean(), np.ptp(column), 1)
+    for target, spread, _ in candidates:
+        if math.isclose(value, target, rel_tol=ROUNDING):
+            fine = max(unit, ROUNDING * abs(column).max())
+            step = fine * np.gcd.reduce(np.rint(np.append(column, value) / fine).astype(int))
+            return spread / max(step, fine), True
+    for target, spread, roundings in candidates:
+        if abs(value - target) <= (window := own + roundings * unit) / 2:
+            return spread / window, False
+    return None

@@ -12,7 +12,7 @@ from typing import Any
 from .._base.extras import extra
 from .._base.names import match, plain
 from .grid import Grid, Row, as_grid, as_row
-from .numerals import Stored
+from .numerals import Stored, is_number
 from .text import MOST_TEXT, check_unpacked, library_reading, read_bytes
 
 ENDINGS = (".xlsx", ".xlsm")
@@ -35,11 +35,11 @@ def read_workbook(path: Path, sheet: str | None) -> Grid:
     if sheet is None:
         with _reading():
             shown = [name for name, each in sheets.items() if each.sheet_state == "visible"]
-            filled = [name for name in shown if any(row.cells for row in _rows(sheets[name]))]
+            filled = [name for name in shown if _has_numbers(sheets[name])]
         if len(filled) > 1:
             raise ValueError(f"set sheet to one of: {plain(', '.join(filled), 400)}.")
         if not filled:
-            raise ValueError("no visible sheet holds a table.")
+            raise ValueError("no visible sheet holds numbers.")
         sheet = filled[0]
     sheet = sheet if sheet in sheets else match("sheet", sheet, sheets)
     with _reading():
@@ -52,6 +52,10 @@ def _reading() -> Iterator[None]:
     """openpyxl warns of styles and extensions that it drops, which hold no values."""
     with library_reading(".xlsx"), warnings.catch_warnings(action="ignore"):
         yield
+
+
+def _has_numbers(sheet: Any) -> bool:
+    return any(any(map(is_number, row.cells)) for row in _rows(sheet))
 
 
 def _rows(values: Any, formulas: Any = None) -> Iterator[Row]:
