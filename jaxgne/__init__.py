@@ -1,70 +1,21 @@
 """Generalized Nash equilibria on JAX: batched, differentiable, and truthful about failure."""
 
-from . import games, methods, plot
-from ._analysis.design import design
-from ._analysis.diagnose import diagnose
-from ._analysis.explain import explain_derivative
-from ._analysis.pure import pure_equilibrium
-from ._analysis.selection import select
-from ._analysis.verify import verify
-from ._game.actions import Switches
-from ._game.aggregative import AggregativeGame
-from ._game.constraints import Capacity, ConvexInequality, LinearEquality, LinearInequality
-from ._game.finite import FiniteGame
-from ._game.game import Game
-from ._game.mixed import MixedGame
-from ._game.network import Network
-from ._game.nonsmooth import L1, MaxOf, Prox
-from ._game.regions import ConvexSet, Polyhedron
-from ._io.load import load
-from ._io.solution_file import load_solution, save_solution
-from ._sets.ball import Ball
-from ._sets.box import Box
-from ._sets.budget import Budget
-from ._sets.simplex import Simplex
-from ._solve.batch import solve_batch
-from ._solve.solution import Solution
-from ._solve.solve import solve
-from ._solve.unroll import unroll
-from ._solvers.status import Status
-from ._sweep.sweep import sweep
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "L1",
-    "AggregativeGame",
-    "Ball",
-    "Box",
-    "Budget",
-    "Capacity",
-    "ConvexInequality",
-    "ConvexSet",
-    "FiniteGame",
-    "Game",
-    "LinearEquality",
-    "LinearInequality",
-    "MaxOf",
-    "MixedGame",
-    "Network",
-    "Polyhedron",
-    "Prox",
-    "Simplex",
-    "Solution",
-    "Status",
-    "Switches",
-    "design",
-    "diagnose",
-    "explain_derivative",
-    "games",
-    "load",
-    "load_solution",
-    "methods",
-    "plot",
-    "pure_equilibrium",
-    "save_solution",
-    "select",
-    "solve",
-    "solve_batch",
-    "sweep",
-    "unroll",
-    "verify",
-]
+if _typing.TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+else:  # JAX is imported with the first name that is used, so that the command starts at once
+
+    def __getattr__(name: str) -> object:
+        if name in ("games", "methods", "plot"):
+            return _importlib.import_module(f".{name}", __name__)
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("._public", __name__)
+            globals().update({each: getattr(public, each) for each in ["__all__", *public.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

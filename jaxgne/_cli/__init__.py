@@ -1,25 +1,38 @@
-"""The ``jaxgne`` command."""
+"""The ``jaxgne`` command. JAX is imported only once a subcommand is chosen."""
 
 import argparse
+import contextlib
 import io
 import os
+import pkgutil
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
-from typing import NoReturn
-
-import jax
+from typing import Any, NoReturn
 
 from .._base.names import plain
-from .._io.contents import MODELS
-from . import compare, solve, sweep
-from .cache import keep_compiled_programs
-from .catalogue import METHODS, UsageError, settings_of
+from .._base.versions import version
+from .errors import UsageError
+
+COMMANDS = {  # each with the function that declares its arguments
+    "solve": ("solve:declare", "solve the game in a file"),
+    "init": ("solve:declare_init", "write a model file to start from"),
+    "sweep": ("sweep:declare", "solve many games of one model"),
+    "compare": ("compare:declare", "run several methods on the same games"),
+    "list": ("listing:declare", "name the models and methods"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
+    declaration: str | None = None  # of the arguments, which waits until they are needed
+
+    def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
+        if self.declaration:
+            pkgutil.resolve_name(f"{__name__}.{self.declaration}")(self)
+            self.declaration = None
+        return super().parse_known_args(*arguments, **options)
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
@@ -27,12 +40,9 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxgne", description="Generalized Nash equilibria on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgne {version('jaxgne')}")
-    commands = parser.add_subparsers(required=True, metavar="{solve,init,sweep,compare,list}")
-    solve.declare(commands.add_parser("solve", help="solve the game in a file"))
-    solve.declare_init(commands.add_parser("init", help="write a model file to start from"))
-    sweep.declare(commands.add_parser("sweep", help="solve many random games of one model"))
-    compare.declare(commands.add_parser("compare", help="run several methods on the same games"))
-    commands.add_parser("list", help="name the models and methods").set_defaults(run=_list)
+    commands = parser.add_subparsers(required=True, metavar=f"{{{','.join(COMMANDS)}}}")
+    for name, (declaration, purpose) in COMMANDS.items():
+        commands.add_parser(name, help=purpose).declaration = declaration
     return parser
 
 
@@ -40,8 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, or 1 if a game was not solved, or 2 for bad input."""
     try:
         options = _parser().parse_args(arguments)
+        import jax
+
+        from .._base.cache import enable_cache
+
         if arguments is None:  # a program that calls this keeps its own settings
-            keep_compiled_programs()
+            with contextlib.suppress(OSError, RuntimeError):  # a command needs no home folder
+                enable_cache()
             warnings.formatwarning = lambda message, *_, **__: f"jaxgne: {message}\n"
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(errors="replace")
@@ -62,13 +77,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception:  # as from a user's own function; Python's code 1 would read as "unsolved"
         traceback.print_exc()
         return 2
-
-
-def _list(_: argparse.Namespace) -> int:
-    print("Models, with the settings that --set changes:")
-    for name, model in MODELS.items():
-        print(f"  {name:24}{' '.join(f'{k}={v}' for k, v in settings_of(model.random).items())}")
-    print("Methods:")
-    for name, method in METHODS.items():
-        print(f"  {name:28}{(method.__doc__ or '').splitlines()[0]}")
-    return 0

@@ -7,13 +7,9 @@ from typing import Any
 
 from .. import methods
 from .._base.names import dashed, match
+from .errors import UsageError
 
 NO_DEFAULT = inspect.Parameter.empty
-
-
-class UsageError(Exception):
-    """A mistake in the command, which is reported in one line."""
-
 
 METHODS = {
     dashed(name): method
