@@ -4,28 +4,37 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import is_key
 from .._base.dtypes import on_host
 from .._game.formulation import BaseGame
 from .._solve.batch import solve_batch
 from .._solve.problem import Problem
 from .._solve.request import as_request
 from .._solvers.status import Status
+from .fingerprint import Fingerprint, Probe, fingerprint
 
 Columns = dict[str, np.ndarray]
 
 CHUNK_BYTES = 2**24  # of game data
 MOST_IN_CHUNK = 4096
-PROBED = 4  # games whose numbers identify a sweep
 RESERVED = ("game", "status", "success", "iterations", "residual", "x", "expected_actions")
 _STATUS_NAMES = np.array([status.name for status in Status], object)
+
+
+class Chunk(NamedTuple):
+    """Consecutive games at one point of the grid."""
+
+    point: int
+    first: int
+    games: int
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,15 +49,11 @@ class Job:
     solutions: bool
     x64: bool
     chunk_size: int = 0
-    _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)  # they go when the job does
+    _programs: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def n_points(self) -> int:
         return math.prod(map(len, self.grid.values()))
-
-    @property
-    def n_chunks(self) -> int:
-        return self.n_points * -(-self.n // self.chunk_size)
 
     def point(self, index: int) -> dict[str, Any]:
         """One point of the grid. The last name varies fastest."""
@@ -57,11 +62,25 @@ class Job:
             name: values[i] for (name, values), i in zip(self.grid.items(), places, strict=False)
         }
 
-    def span(self, chunk: int) -> tuple[int, int, int]:
-        """A chunk's grid point, its first game, and its number of games."""
-        point, part = divmod(chunk, -(-self.n // self.chunk_size))
-        first = part * self.chunk_size
-        return point, first, min(self.chunk_size, self.n - first)
+    def grid_columns(self, chunk: Chunk) -> Columns:
+        return {
+            name: np.full(chunk.games, value, object if isinstance(value, str) else None)
+            for name, value in self.point(chunk.point).items()
+        }
+
+    def missing(self, finished: Iterable[Chunk]) -> Iterator[Chunk]:
+        """Chunks of the games that the finished ones lack. They end at multiples of the size."""
+        by_point = defaultdict(list)
+        for chunk in sorted(finished):
+            by_point[chunk.point].append(chunk)
+        for point in range(self.n_points):
+            first = 0
+            for _, stop, games in [*by_point[point], Chunk(point, self.n, 0)]:
+                while first < stop:
+                    count = min(self.chunk_size - first % self.chunk_size, stop - first)
+                    yield Chunk(point, first, count)
+                    first += count
+                first += games
 
     def check(self) -> int:
         """Trace a game of each shape, which raises any mistake early. Returns a chunk size."""
@@ -73,6 +92,22 @@ class Job:
             sizes.append(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(game)))
         return max(min(CHUNK_BYTES // max(sizes), MOST_IN_CHUNK, max(-(-self.n // 8), 64)), 1)
 
+    def check_randomness(self) -> None:
+        """Warn of a sampler whose games do not come from its key, or not from that alone."""
+
+        def program() -> str:
+            draw = jax.jit(lambda index: jax.tree.leaves(self._game(self.point(0), index)))
+            return draw.lower(np.uint32(0)).as_text()
+
+        advice = "Draw from the key with jax.random: np.random and the like run once for all games."
+        if "@main()" in (text := program()):  # an argument that is not used is dropped
+            fault = f"does not use its key, so its {self.n} games are equal"
+        elif text != program():
+            fault = "gives another game each time for the same key"
+        else:
+            return
+        warnings.warn(f"The sampler {fault}. {advice}", stacklevel=3)
+
     def _checked_game(self, point: dict[str, Any], index: Any) -> BaseGame:
         game, _, options = as_request(self._game(point, index), init=None, **self.options)
         Problem(game, options.dtype).topology(options.method, options.network)
@@ -82,23 +117,20 @@ class Job:
         key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
         return as_game(self.sample(jax.random.fold_in(key, index), **point))
 
-    def run(self, chunk: int) -> Columns:
+    def run(self, chunk: Chunk) -> Columns:
         """The rows of one chunk."""
         with jax.enable_x64(self.x64):  # such a setting belongs to its thread
-            return self._rows(*self.span(chunk))[0]
+            return self._rows(chunk)[0]
 
-    def fingerprint(self) -> dict[str, float]:
-        """A few numbers that change if the games, their answers or the metrics do."""
+    def fingerprint(self, probe: Probe) -> Fingerprint:
+        if probe.games > self.chunk_size:
+            return dataclasses.replace(self, chunk_size=probe.games).fingerprint(probe)
         with jax.enable_x64(self.x64):
-            columns, games, x = self._rows(0, 0, min(PROBED, self.n, self.chunk_size))
-        skipped = (*RESERVED, *self.grid, *(k for k in columns if k.startswith("multipliers_")))
-        arrays = {name: columns[name] for name in columns if name not in skipped}
-        # The sum over the games' arrays does not depend on how a release lays them out.
-        data = sum(_checksum(leaf, logarithmic=True) for leaf in jax.tree.leaves(games))
-        return {"game": data, "x": _checksum(x)} | {k: _checksum(v) for k, v in arrays.items()}
+            columns, games, x = self._rows(Chunk(probe.point, 0, probe.games))
+        return fingerprint(games, x, {k: v for k, v in columns.items() if is_metric(k, self.grid)})
 
-    def _rows(self, point: int, first: int, count: int) -> tuple[Columns, Any, Any]:
-        values = self.point(point)
+    def _rows(self, chunk: Chunk) -> tuple[Columns, Any, Any]:
+        values, first, count = self.point(chunk.point), chunk.first, chunk.games
         fixed = tuple((k, v) for k, v in values.items() if not isinstance(v, float))
         real = {k: v for k, v in values.items() if isinstance(v, float)}
         drawn = self._program(fixed, functools.partial(self._draw, dict(fixed)))(
@@ -108,10 +140,7 @@ class Job:
         solved = jax.tree.map(np.asarray, solve_batch(games, **self.options))
         columns = {
             "game": np.arange(first, first + count),
-            **{
-                k: np.full(count, v, object if isinstance(v, str) else None)
-                for k, v in values.items()
-            },
+            **self.grid_columns(chunk),
             "status": _STATUS_NAMES[solved.status],
             "success": solved.status == Status.SOLVED,
             "iterations": solved.iterations,
@@ -154,18 +183,15 @@ def as_game(drawn: Any) -> Any:
     return drawn.game() if callable(getattr(drawn, "game", None)) else drawn
 
 
+def is_metric(column: str, grid: Any) -> bool:
+    return not (column in RESERVED or column in grid or column.startswith("multipliers_"))
+
+
 def check_column(what: str, name: Any, taken: Any = ()) -> None:
     if not isinstance(name, str):
         raise TypeError(f"{what} must be named by a string, not {name!r}.")
-    if name in RESERVED or name in taken or name.startswith("multipliers_"):
+    if not is_metric(name, taken):
         raise ValueError(f"{what} cannot be named {name!r}, which is another column of the table.")
-
-
-def _checksum(values: np.ndarray, logarithmic: bool = False) -> float:
-    if is_key(values):
-        values = np.asarray(jax.random.key_data(values))
-    sizes = abs(np.nan_to_num(np.ravel(values).astype(float), posinf=0, neginf=0))
-    return float((np.log1p(sizes) if logarithmic else sizes) @ np.linspace(1, 2, len(sizes)))
 
 
 def _flat(values: np.ndarray) -> np.ndarray:

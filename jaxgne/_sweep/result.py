@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.extras import extra
-from .job import Columns
+from .job import Chunk, Columns
 from .store import read_chunk
 
 
@@ -25,17 +25,20 @@ class Sweep(Mapping[str, np.ndarray]):
     """
 
     def __init__(self) -> None:
-        self._chunks: dict[int, Columns | Path] = {}
+        self._chunks: dict[Chunk, Columns | Path] = {}
         self.counts: Counter[str] = Counter()
         self.computed, self.compile_seconds, self.seconds = 0, 0.0, 0.0
 
-    def _add(self, chunk: int, rows: Columns | Path, statuses: np.ndarray) -> None:
+    def _add(self, chunk: Chunk, rows: Columns | Path, statuses: Counter[str]) -> None:
         self._chunks[chunk] = rows
-        self.counts.update(statuses.tolist())
+        self.counts.update(statuses)
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[Chunk, Columns]]:
+        for chunk, rows in sorted(self._chunks.items()):
+            yield chunk, read_chunk(rows, names) if isinstance(rows, Path) else rows
 
     def _parts(self, name: str) -> Iterator[np.ndarray]:
-        for _, rows in sorted(self._chunks.items()):
-            yield (read_chunk(rows, [name]) if isinstance(rows, Path) else rows)[name]
+        return (rows[name] for _, rows in self._tables([name]))
 
     def __getitem__(self, name: str) -> np.ndarray:
         parts = list(self._parts(name))
@@ -44,7 +47,7 @@ class Sweep(Mapping[str, np.ndarray]):
         return np.fromiter((row for part in parts for row in part), object)  # a grid over sizes
 
     def __iter__(self) -> Iterator[str]:
-        rows = self._chunks[0]
+        rows = self._chunks[min(self._chunks)]
         return iter(read_chunk(rows) if isinstance(rows, Path) else rows)
 
     def __len__(self) -> int:

@@ -1,29 +1,37 @@
 """A sweep's folder: a manifest, and a Parquet file for each chunk.
 
-A file appears whole or not at all, and its name holds a checksum of the settings, its place and
-its bytes. Every other name starts with "_" or ".", which Parquet readers skip.
+A file appears whole or not at all, and its name holds a checksum of the sweep's identity, its place
+and its bytes. Its rows say which games it holds, and the place in its name only sorts it, so a file
+is renamed when the grid grows around it. Every other name starts with "_" or ".", which Parquet
+readers skip.
 """
 
 import contextlib
 import hashlib
-import json
-import math
 import os
 import re
-import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.extras import extra
-from .job import Columns
+from .job import Chunk, Columns, Job
+from .manifest import Manifest
 
-FORMAT, VERSION = "jaxgne-sweep", 1
-SOLVER = 2  # rises whenever a release may pick another of several equilibria
 MANIFEST = "_manifest.json"
-_CHUNK = re.compile(r"chunk-(\d{8})-([0-9a-f]{16})\.parquet")
+_CHUNK = re.compile(r"chunk-(\d{8}(?:-\d{10})?)-[0-9a-f]{16}\.parquet")  # version 1 has one number
+
+
+class Stored(NamedTuple):
+    """A finished chunk."""
+
+    chunk: Chunk
+    file: Path
+    statuses: Counter[str]
+    retyped: bool  # whether the grid's whole numbers have since become floats
 
 
 class Store:
@@ -33,95 +41,42 @@ class Store:
         self.lock = extra("filelock", "sweep")
         self.identity = ""
 
-    def manifest(self) -> dict[str, Any] | None:
+    def manifest(self) -> Manifest | None:
         """The manifest, or None for a folder that is missing or empty."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, but a sweep needs a folder.")
-        file = self.path / MANIFEST
-        if not file.exists():
-            if other := next((p for p in self.path.glob("*") if not p.name.startswith(".")), None):
-                raise ValueError(
-                    f"{self.path} holds {other.name} but no sweep. Choose an empty folder."
-                )
-            return None
-        try:
-            manifest = json.loads(file.read_text("utf-8-sig"))
-            kind, version = manifest["format"], manifest["version"]
-            sound = kind == FORMAT and version > 0
-            sound &= version > VERSION or manifest["identity"] == _identity(manifest)
-        except (ValueError, KeyError, TypeError, RecursionError):
-            sound = False
-        if not sound:
+        if (file := self.path / MANIFEST).exists():
+            return Manifest.read(file)
+        if other := next((p for p in self.path.glob("*") if not p.name.startswith(".")), None):
             raise ValueError(
-                f"{file} is damaged or was edited. Restore it, or choose another folder."
+                f"{self.path} holds {other.name} but no sweep. Choose an empty folder."
             )
-        if version > VERSION:
-            raise ValueError(f"{file} has version {version}, which needs a newer jaxgne.")
-        return manifest
-
-    def check(self, settings: dict[str, Any], fingerprint: dict[str, float] | None = None) -> Any:
-        """Refuse a folder that belongs to another sweep. Returns its manifest, if it has one."""
-        if (manifest := self.manifest()) is None:
-            return None
-        refusal = f"{self.path} holds another sweep, and is left as it is"
-        for name, value in json.loads(json.dumps(settings)).items():
-            if (old := manifest["settings"].get(name)) != value:
-                raise ValueError(f"{refusal}: its {name} is {old}, not {value}.")
-        old = manifest["fingerprint"]  # another machine or release may round or stop differently
-        rtol = max(100 * (settings["tol"] or 0), 1e-6 if settings["float64"] else 1e-2)
-        if fingerprint is None:
-            return manifest
-        differs = old.keys() ^ fingerprint.keys() or {
-            name
-            for name, value in fingerprint.items()
-            if not math.isclose(
-                old[name], value, rel_tol=1e-6 if name == "game" else rtol, abs_tol=1e-12
-            )
-        }
-        same_games = old.keys() == fingerprint.keys() and "game" not in differs
-        if differs and not (same_games and manifest.get("solver", 1) != SOLVER):
-            raise ValueError(f"{refusal}: its games or its metrics give other numbers.")
-        if differs:
-            warnings.warn(
-                f"{self.path} was begun by a release with another solver, and its first answers "
-                "differ from today's. That is to be expected if the games have several equilibria. "
-                "If you have changed their costs or the metrics, use a new folder.",
-                stacklevel=4,
-            )
-        return manifest
+        return None
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator[None]:
-        """Be the only writer. The system drops the lock if the process dies."""
+    def writing(self, job: Job) -> Iterator[Manifest | None]:
+        """Be the only writer, of a folder that the job may carry on. Gives its manifest so far."""
+        self.manifest()  # before the lock adds a file to a folder that is not ours
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
+        try:  # the system drops the lock if the process dies
             held = self.lock.FileLock(self.path / ".lock").acquire(timeout=0)
         except self.lock.Timeout:
             raise BlockingIOError(f"Another sweep is writing to {self.path}.") from None
         with held:
-            yield
+            if manifest := self.manifest():
+                manifest.check_settings(job, self.path)
+            yield manifest
 
-    def begin(
-        self, settings: dict[str, Any], chunk_size: int, fingerprint: dict[str, float]
-    ) -> None:
-        """Write the manifest, or check the one that is there."""
-        if (manifest := self.check(settings, fingerprint)) is None:
-            manifest = {"format": FORMAT, "version": VERSION, "settings": settings}
-            manifest |= {"chunk_size": chunk_size, "fingerprint": fingerprint, "solver": SOLVER}
-            manifest["identity"] = _identity(manifest)
-            self._write(MANIFEST, json.dumps(manifest, indent=2).encode())
-        self.identity = manifest["identity"]
+    def begin(self, job: Job, manifest: Manifest) -> list[Stored]:
+        """The finished chunks. Unless they are all, the folder is laid out for the rest."""
+        self.identity = manifest.identity
+        found, grown = list(self._sound_chunks(job)), manifest.grown(job)
+        if grown.settings == manifest.settings and not any(job.missing(s.chunk for s in found)):
+            return found
+        self._write(MANIFEST, grown.encoded())
+        return [self._placed(stored, job) for stored in reversed(found)]  # places mostly rise
 
-    def sound_chunks(self) -> Iterator[tuple[int, Path]]:
-        """The finished chunks, in order. Damaged ones are hidden, to be done again."""
-        for file in sorted(self.path.glob("chunk-*.parquet")):
-            found = _CHUNK.fullmatch(file.name)
-            if found and file.name == self._name(int(found[1]), file.read_bytes()):
-                yield int(found[1]), file
-            else:
-                file.replace(file.with_name(f".damaged-{file.name}"))
-
-    def add(self, chunk: int, columns: Columns) -> Path:
+    def add(self, chunk: Chunk, columns: Columns) -> Path:
         def column(values: np.ndarray) -> Any:
             if values.ndim == 1:
                 return self.arrow.array(values)
@@ -131,11 +86,47 @@ class Store:
         sink = self.arrow.BufferOutputStream()
         self.parquet.write_table(self.arrow.table({k: column(v) for k, v in columns.items()}), sink)
         content = sink.getvalue().to_pybytes()
-        return self._write(self._name(chunk, content), content)
+        return self._write(self._name(_place(chunk), content), content)
 
-    def _name(self, chunk: int, content: bytes) -> str:
-        checksum = hashlib.sha256(f"{self.identity}/{chunk}/".encode() + content).hexdigest()
-        return f"chunk-{chunk:08}-{checksum[:16]}.parquet"
+    def _sound_chunks(self, job: Job) -> Iterator[Stored]:
+        """Damaged chunks are hidden, to be done again, and so are those that repeat games."""
+        points = defaultdict(list)  # a grid may name a value twice
+        for index in range(job.n_points):
+            points[tuple(job.point(index).values())].append(index)
+        ends: dict[int, int] = defaultdict(int)
+        for first, file, values, statuses in sorted(self._contents(job)):
+            point = next((point for point in points[values] if ends[point] <= first), None)
+            if point is None or first + statuses.total() > job.n:
+                _hide(file)
+                continue
+            ends[point] = first + statuses.total()
+            retyped = list(map(type, values)) != list(map(type, job.point(point).values()))
+            yield Stored(Chunk(point, first, statuses.total()), file, statuses, retyped)
+
+    def _contents(self, job: Job) -> Iterator[tuple[int, Path, tuple[Any, ...], Counter[str]]]:
+        """The first game, grid values and statuses of each file that matches its checksum."""
+        for file in list(self.path.glob("chunk-*.parquet")):
+            found = _CHUNK.fullmatch(file.name)
+            if found and file.name == self._name(found[1], file.read_bytes()):
+                rows = read_chunk(file, ["game", "status", *job.grid])
+                values = tuple(rows[name].item(0) for name in job.grid)
+                yield int(rows["game"][0]), file, values, Counter(rows["status"].tolist())
+            else:
+                _hide(file)
+
+    def _placed(self, stored: Stored, job: Job) -> Stored:
+        """Give a chunk the name and the types that it would have in a sweep begun as this job."""
+        chunk, file = stored.chunk, stored.file
+        if stored.retyped:
+            file = self.add(chunk, read_chunk(file) | job.grid_columns(chunk))
+            stored.file.unlink()
+        elif not file.name.startswith(f"chunk-{_place(chunk)}-"):
+            file = file.replace(self.path / self._name(_place(chunk), file.read_bytes()))
+        return stored._replace(file=file)
+
+    def _name(self, place: str, content: bytes) -> str:
+        salt = f"{self.identity}/{int(place) if place.isdecimal() else place}/"
+        return f"chunk-{place}-{hashlib.sha256(salt.encode() + content).hexdigest()[:16]}.parquet"
 
     def _write(self, name: str, content: bytes) -> Path:
         partial = self.path / ".partial"
@@ -161,6 +152,9 @@ def read_chunk(file: Path, names: list[str] | None = None) -> Columns:
     return {k: np.stack(v) if isinstance(v[0], np.ndarray) else v for k, v in columns.items()}
 
 
-def _identity(manifest: dict[str, Any]) -> str:
-    parts = [manifest[name] for name in ("settings", "chunk_size", "fingerprint")]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+def _place(chunk: Chunk) -> str:
+    return f"{chunk.point:08}-{chunk.first:010}"
+
+
+def _hide(file: Path) -> None:
+    file.replace(file.with_name(f".damaged-{file.name}"))

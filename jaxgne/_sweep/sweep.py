@@ -1,10 +1,10 @@
 """Drawing and solving very many games."""
 
 import contextlib
-import hashlib
 import numbers
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,10 +18,13 @@ from .._game.network import Network
 from .._methods.base import Method
 from .._solve.request import DEFAULT_MAX_ITER
 from .._solvers.auto import Auto
+from .cluster import Cluster
+from .fingerprint import PROBED, Probe
 from .job import Job, check_column
+from .local import run_here
+from .manifest import Manifest
 from .result import Sweep
-from .runners import Cluster, Local
-from .store import Store, read_chunk
+from .store import Store
 
 
 def sweep(
@@ -46,12 +49,13 @@ def sweep(
     Args:
         sample: Maps a key to a game or a model, and works under ``jax.vmap``.
         key: A JAX key, or a seed.
-        out: A folder for the table, in Parquet. The same call carries on after any interruption.
+        out: A folder for the table, in Parquet. The same call carries on after any interruption,
+            and one with a larger n or more grid values solves only what is missing.
         metrics: ``metrics(game, sol)`` returns a dict of further columns for one game.
         grid: Lists of values by name. The same n keys are used at each combination, which
             ``sample`` gets as keyword arguments. Floats are traced; other values may set shapes.
         solutions: Whether to keep x, the multipliers and any expected actions, flattened.
-        chunk_size: The games in a chunk. A folder keeps the size with which it began.
+        chunk_size: The games in a chunk. A folder keeps its size until n grows.
         client: A ``distributed.Client``, whose workers then do the work.
 
     The other options are those of ``solve``.
@@ -75,36 +79,42 @@ def sweep(
     job = Job(sample, n, key_data, kind, options, metrics, _as_grid(grid), bool(solutions), wide)
     fitting = job.check()
     job.chunk_size = min(fitting if chunk_size is None else as_count("chunk_size", chunk_size), n)
-    store, settings, result = None if out is None else Store(out), _settings(job), Sweep()
+    if n > 1:
+        job.check_randomness()
+    cluster = None if client is None else Cluster(client)
+    store, result = None if out is None else Store(out), Sweep()
 
     with contextlib.ExitStack() as stack:
+        manifest = stack.enter_context(store.writing(job)) if store else None
+        if manifest and manifest.settings["n"] == n:
+            job.chunk_size = manifest.chunk_size
+        bar = stack.enter_context(_progress_bar(n * job.n_points, progress))
+        probe = manifest.probe_in(job) if manifest else Probe(0, min(PROBED, job.chunk_size))
+        fingerprint = job.fingerprint(probe)
         if store:
-            store.check(settings)  # before the lock adds a file to a folder that is not ours
-            stack.enter_context(store.writing())
-            job.chunk_size = (store.check(settings) or {}).get("chunk_size", job.chunk_size)
-        runner = Local(job) if client is None else Cluster(job, client)
-        looks: dict[str, Any] = {"unit": " games", "leave": False, "disable": not progress}
-        if not sys.stderr.isatty():  # a log file wants few updates, and a line end after them
-            looks |= {"mininterval": 10, "leave": True}
-        bar = stack.enter_context(tqdm(desc="compiling", total=n * job.n_points, **looks))
-        fingerprint = runner.fingerprint()
-        if store:
-            store.begin(settings, job.chunk_size, fingerprint)
-            for chunk, file in store.sound_chunks():
-                result._add(chunk, file, read_chunk(file, ["status"])["status"])
-        ready, missing = (
-            time.perf_counter(),
-            (c for c in range(job.n_chunks) if c not in result._chunks),
-        )
+            manifest = manifest or Manifest.begun(job, probe, fingerprint)
+            manifest.check_fingerprint(fingerprint, store.path)
+            for stored in store.begin(job, manifest):
+                result._add(stored.chunk, stored.file, stored.statuses)
+        ready, missing = time.perf_counter(), job.missing(list(result._chunks))
         bar.set_description("solving", refresh=False)
         bar.reset()
         bar.update(result.counts.total())
-        for chunk, rows in stack.enter_context(contextlib.closing(runner.run(missing))):  # type: ignore[type-var]
-            result._add(chunk, store.add(chunk, rows) if store else rows, rows["status"])
-            result.computed += len(rows["game"])
-            bar.update(len(rows["game"]))
+        runs = cluster.run(job, missing, probe, fingerprint) if cluster else run_here(job, missing)
+        for chunk, rows in stack.enter_context(contextlib.closing(runs)):
+            statuses = Counter(rows["status"].tolist())
+            result._add(chunk, store.add(chunk, rows) if store else rows, statuses)
+            result.computed += chunk.games
+            bar.update(chunk.games)
     result.compile_seconds, result.seconds = ready - began, time.perf_counter() - ready
     return result
+
+
+def _progress_bar(total: int, shown: bool) -> Any:
+    looks: dict[str, Any] = {"unit": " games", "leave": False, "disable": not shown}
+    if not sys.stderr.isatty():  # a log file wants few updates, and a line end after them
+        looks |= {"mininterval": 10, "leave": True}
+    return tqdm(desc="compiling", total=total, **looks)
 
 
 def _as_key(key: Any) -> Any:
@@ -134,41 +144,3 @@ def _as_grid(grid: Any) -> dict[str, list[Any]]:
             raise ValueError(f"grid[{name!r}] contains NaN.")
         lists[name] = array.tolist()
     return lists
-
-
-def _settings(job: Job) -> dict[str, Any]:
-    """What must match for a sweep to carry on in a folder."""
-    options, sample = job.options, getattr(job.sample, "func", job.sample)
-    owner = getattr(getattr(sample, "__self__", None), "__name__", None)
-    return {
-        "sample": owner or getattr(sample, "__name__", type(sample).__name__),
-        "arguments": {
-            name: value
-            for name, value in getattr(job.sample, "keywords", {}).items()
-            if isinstance(value, int | float | str) and name not in job.grid
-        },
-        "n": job.n,
-        "key": [job.key_kind, *job.key_data.tolist()],
-        "method": type(options["method"]).__name__,
-        "method_options": _described(options["method"]),
-        "tol": None if options["tol"] is None else float(options["tol"]),
-        "max_iter": int(options["max_iter"]),
-        "network": _described(options["network"]),
-        "grid": [[name, list(map(str, values))] for name, values in job.grid.items()],
-        "metrics": job.metrics is not None,
-        "solutions": job.solutions,
-        "float64": bool(job.x64),
-    }
-
-
-def _described(value: Any) -> Any:
-    """Options as JSON, with a checksum for each array."""
-    if value is None or isinstance(value, str | bool):
-        return value
-    if isinstance(value, dict):
-        return {name: _described(entry) for name, entry in value.items()}
-    if isinstance(value, Method | Network):
-        return {"class": type(value).__name__, **_described(vars(value))}
-    if np.ndim(array := np.asarray(value, "<f8")) == 0:
-        return repr(float(array))
-    return hashlib.sha256(array.tobytes()).hexdigest()[:16]
