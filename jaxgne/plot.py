@@ -10,10 +10,12 @@ from ._analysis.outcome import Outcome as _Outcome
 from ._base.extras import extra as _extra
 from ._base.names import match as _match
 from ._base.names import plain as _plain
+from ._base.words import words_of as _words_of
 
 __all__ = ["allocation", "convergence", "distribution", "sensitivities", "strategies"]
 
 _MOST_NAMES = 24  # on an axis or in a legend
+_BINS = 41  # odd, so that equal values lie inside the middle one
 
 
 def convergence(
@@ -46,7 +48,7 @@ def convergence(
     ax.set(xlabel=against, ylabel=quantity)
     ax.set_yscale("log", nonpositive="mask")
     if isinstance(solutions, Mapping):
-        ax.legend(curves, map(_label, named))
+        ax.legend(curves, map(_name, named))
     return ax
 
 
@@ -71,8 +73,10 @@ def allocation(
     """The players' shares of one shared constraint, stacked against its bounds.
 
     A game with no shared constraint shows each player's decisions. ``labels`` name the bars.
+    The game of a model is labelled in the model's terms. A limit that is far from the bars is
+    marked at the edge.
     """
-    ax, outcome = _axes(ax), _Outcome(game, sol)
+    ax, outcome, words = _axes(ax), _Outcome(game, sol), _words_of(game)
     if not (limits := outcome.limits()):
         decisions = np.concatenate(outcome.decisions())
         ax.bar(range(len(decisions)), decisions)
@@ -89,29 +93,51 @@ def allocation(
         bars = ax.bar(places, row, bottom=bottom, color=colour)
         above, below = above + row.clip(0), below + row.clip(None, 0)
         if limit.shares is shares and (players or len(shares) <= 10):
-            legend.append((bars, players[index] if players else f"player {index}"))
+            legend.append((bars, players[index] if players else f"{words.player} {index}"))
     if np.min(below) < -1e-3 * np.max(above):  # the top of a bar is then not the total
         legend.append((ax.scatter(places, limit.value, c="black", marker="D", zorder=3), "total"))
-    for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
-        if (finite := np.isfinite(bound)).any():
-            ends = places[finite] - 0.48, places[finite] + 0.48
-            legend.append((ax.hlines(bound[finite], *ends, "black", style), name))
-    handles, names = [handle for handle, _ in legend], [_label(name) for _, name in legend]
-    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    legend += _bounds(ax, limit, words.limit, np.min(below), np.max(above))
+    handles, names = [handle for handle, _ in legend], [_name(name) for _, name in legend]
+    if handles:
+        ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     _ticks(ax.xaxis, labels, len(places))
     ax.use_sticky_edges = False
     ax.autoscale_view()
-    return _labelled(ax, xlabel="" if labels else f"row of the {limit.kind}", ylabel="use")
+    return _labelled(ax, xlabel=words.row, ylabel=words.use)
+
+
+def _bounds(ax: Any, limit: Any, name: str, low: float, high: float) -> list[tuple[Any, str]]:
+    """Draw the bounds of bars that span from low to high. Returns the entries for the legend."""
+    places, legend = np.arange(len(limit.value)), []
+    reach = high - low or np.inf  # so that the bars keep half of the axis
+    lower = np.where(limit.lower < limit.upper, limit.lower, -np.inf)  # an equality has one line
+    for label, bound, style in ((name, limit.upper, "-"), ("lower limit", lower, ":")):
+        finite = np.isfinite(bound)
+        over, under = finite & (bound > high + reach), finite & (bound < low - reach)
+        if (near := finite & ~over & ~under).any():
+            ends = places[near] - 0.48, places[near] + 0.48
+            legend.append((ax.hlines(bound[near], *ends, "black", style), label))
+        for far, edge, marker, sign in ((over, 0.98, "^", "≥"), (under, 0.02, "v", "≤")):
+            if far.any():
+                looks = {"color": "black", "transform": ax.get_xaxis_transform()}
+                (marks,) = ax.plot(places[far], np.full(far.sum(), edge), marker, **looks)
+                nearest = min(bound[far], key=lambda value: abs(value - high))
+                legend.append((marks, f"{label} {sign} {nearest:.4g}"))
+    return legend
 
 
 def strategies(
     sol: Any,
     *,
+    game: Any = None,
     players: Sequence[str] | None = None,
     labels: Sequence[str] | None = None,
     ax: Any = None,
 ) -> Any:
-    """A heat map of the probability of each action, or of each switch being on."""
+    """A heat map of the probability of each action, or of each switch being on.
+
+    With the ``game`` of a model, the axes are labelled in the model's terms.
+    """
     if sol.expected_actions is None or np.ndim(sol.status):
         raise ValueError("strategies needs the solution of one mixed or finite game.")
     ax, switches = _axes(ax), hasattr(sol._actions, "at_most")
@@ -124,9 +150,9 @@ def strategies(
     ax.figure.colorbar(image, ax=ax, label="probability of on" if switches else "probability")
     _ticks(ax.xaxis, labels, table.shape[1])
     _ticks(ax.yaxis, players, len(table))
-    return _labelled(
-        ax, xlabel="switch" if switches else "action", ylabel="" if players else "player"
-    )
+    words = _words_of(game)
+    action = words.action or ("switch" if switches else "action")
+    return _labelled(ax, xlabel=action, ylabel="" if players else words.player)
 
 
 def distribution(
@@ -138,7 +164,7 @@ def distribution(
         raise ValueError(f"The column {column!r} must hold one number for each game.")
     finite, values = np.isfinite(values), values.astype(float)
     groups = np.zeros(len(values)) if by is None else np.asarray(table[_match("column", by, table)])
-    edges, kinds = np.histogram_bin_edges(values[finite], 40), np.unique(groups)
+    edges, kinds = _bins(values[finite]), np.unique(groups)
     handles = [
         ax.stairs(
             np.histogram(values[finite & (groups == kind)], edges)[0],
@@ -149,8 +175,15 @@ def distribution(
         for kind in kinds
     ]
     if by is not None:
-        ax.legend(handles, map(_label, kinds), title=_label(by))
-    return _labelled(ax, xlabel=_label(column), ylabel="games")
+        ax.legend(handles, map(_name, kinds), title=_name(by))
+    return _labelled(ax, xlabel=_name(column), ylabel="games")
+
+
+def _bins(values: np.ndarray) -> np.ndarray:
+    """Values that differ only by rounding get one bar, and not a histogram of their errors."""
+    if values.size and np.ptp(values) <= 1e-9 * abs(values).max():
+        return values[0] + (abs(values[0]) or 1) * np.linspace(-0.1, 0.1, _BINS + 1)
+    return np.histogram_bin_edges(values, _BINS)
 
 
 def sensitivities(slopes: Any, top: int = 15, *, ax: Any = None) -> Any:
@@ -167,7 +200,7 @@ def sensitivities(slopes: Any, top: int = 15, *, ax: Any = None) -> Any:
     entries = sorted(entries, key=lambda entry: abs(entry[1]))[-top:]
     values = [value for _, value in entries]
     ax.barh(range(len(values)), values, color=["C0" if value > 0 else "C3" for value in values])
-    ax.set_yticks(range(len(values)), [_label(name) for name, _ in entries])
+    ax.set_yticks(range(len(values)), [_name(name) for name, _ in entries])
     ax.axvline(0, color="black", linewidth=0.8)
     return _labelled(ax, xlabel="derivative")
 
@@ -183,15 +216,20 @@ def _labelled(ax: Any, **labels: str) -> Any:
     return ax
 
 
-def _label(name: Any) -> str:
-    """A name that matplotlib shows as it is, and does not read as a formula."""
-    return _plain(name, 40).replace("$", r"\$")
+def _label(text: Any, most: int = 1000) -> str:
+    """Text that matplotlib shows as it is, and does not read as a formula."""
+    return _plain(text, most).replace("$", r"\$")
+
+
+def _name(name: Any) -> str:
+    """A label that is short enough for a tick or a legend."""
+    return _label(name, 40)
 
 
 def _ticks(axis: Any, names: Sequence[str] | None, count: int) -> None:
     if names is not None and len(names) != count:
         raise ValueError(f"There are {len(names)} names for {count} entries.")
     places = range(0, count, -(-count // (_MOST_NAMES if names else 12)) or 1)
-    texts = [_label(i if names is None else names[i]) for i in places]
+    texts = [_name(i if names is None else names[i]) for i in places]
     crowded = axis.axis_name == "x" and sum(len(text) + 1 for text in texts) > 50
     axis.set_ticks(places, texts, rotation=90 if crowded else 0)

@@ -1,10 +1,12 @@
 """The ``jaxgne`` command."""
 
+import os
 import subprocess
 import sys
 
 import pytest
 
+import jaxgne as gne
 from jaxgne._cli import main
 
 
@@ -58,6 +60,10 @@ def test_unsolved_games_set_the_exit_code_and_are_still_drawn(command, capsys, t
         ("compare cournot --methods relaxed:forb", "needs an averaged method"),
         ("compare cournot --methods proximal-admm", "only equalities"),
         ("compare cournot --network star", "ring"),
+        ("sweep cournot --games 2.5", "whole number"),
+        ("sweep cournot --metrics profit", "total_cost, costs"),
+        ("sweep cournot --spread slope=1%", "needs a model file"),
+        ("sweep table.csv", ".toml, .json"),
         ("fly", "sweep"),
         ("", "sweep"),
     ],
@@ -68,11 +74,41 @@ def test_a_mistake_gets_one_line_that_says_what_is_allowed(command, allowed, cap
     assert allowed in line
 
 
-def test_list_runs_anywhere_and_the_import_changes_no_setting(tmp_path):
-    program = (
-        "import jax; before = dict(jax.config.values); from jaxgne._cli import main; "
-        "assert all(jax.config.values[k] == v for k, v in before.items()); main(['list'])"
-    )
-    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+def test_list_runs_anywhere_and_only_enable_cache_changes_a_setting(tmp_path):
+    program = """
+import jax, os
+before = dict(jax.config.values)
+from jaxgne._cli import main
+from jaxgne import *
+main(["list"])
+assert enable_cache() is None
+assert all(jax.config.values[k] == v for k, v in before.items())
+jax.jit(lambda x: x + 1)(1)  # JAX decides on its cache at the first compilation
+folder = enable_cache("kept/programs")
+assert folder.samefile("kept/programs") and folder.stat().st_mode & 0o077 == 0
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.jit(lambda x: x + 2)(1)
+assert os.listdir(folder)
+"""
+    options = {"cwd": tmp_path, "text": True, "env": os.environ | {"JAXGNE_CACHE": "off"}}
+    output = subprocess.check_output([sys.executable, "-c", program], **options)
     for name in ("cournot", "participation-cournot", "rate-control", "auto", "bforb", "forb"):
         assert f"  {name} " in output
+
+
+def test_a_cache_that_cannot_be_written_raises(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="file"):
+        gne.enable_cache(tmp_path / "file")
+
+
+@pytest.mark.parametrize("flag", ["--version", "--help"])
+def test_the_version_and_the_help_need_no_jax(flag):
+    program = "import sys; sys.modules['jax'] = None; from jaxgne._cli import main; main()"
+    assert "jaxgne" in subprocess.check_output([sys.executable, "-c", program, flag], text=True)
+
+
+def test_the_lazy_package_lists_its_names():
+    assert {"solve", "plot", "enable_cache"} <= {*gne.__all__}
+    assert [name for name in dir(gne) if not name.startswith("_")] == sorted(gne.__all__)
+    assert not hasattr(gne, "slove")

@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import json
 import os
 import shutil
 import signal
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import filelock
@@ -26,6 +28,8 @@ from .samples import market, sales
 
 HERE = Path(__file__).parent
 OWN = f"{HERE / 'samples.py'}:market"
+
+pytestmark = pytest.mark.filterwarnings("error:The sampler")
 
 
 def run(out=None, n=100, sample=market, **changes):
@@ -90,6 +94,60 @@ def test_damaged_and_missing_chunks_are_done_again(folder):
     assert run(folder).computed == 0
 
 
+def assert_same_table(table, whole):
+    table = table if isinstance(table, pd.DataFrame) else pd.read_parquet(table)
+    pd.testing.assert_frame_equal(table, whole.to_pandas(), check_exact=True)
+
+
+def test_a_sweep_that_grows_solves_only_what_is_missing_and_equals_one_long_sweep(tmp_path):
+    assert run(tmp_path, 2).computed == 2
+    before = chunks(tmp_path)
+    assert [run(tmp_path, n).computed for n in (21, 100, 100)] == [19, 79, 0]
+    assert chunks(tmp_path)[:1] == before and len(chunks(tmp_path)) == 7 + 2
+    assert_same_table(tmp_path, whole := run())
+    assert_same_table(run(tmp_path).to_pandas(), whole)
+    manifest = json.loads((tmp_path / "_manifest.json").read_text())
+    assert manifest["versions"] == [{"jaxgne": version("jaxgne"), "jax": jax.__version__}]
+
+
+def tagged(key, price, tag):
+    return market(key, price)
+
+
+def test_a_grid_grows_on_every_side_and_through_an_interruption(tmp_path, monkeypatch):
+    options = {"sample": tagged, "solutions": False}
+    run(tmp_path, 16, grid={"price": [5, 3], "tag": ["b"]}, **options)
+    options["grid"] = {"price": [2.5, 3, 3, 5], "tag": ["a", "b"]}
+    with monkeypatch.context() as patch:  # between writing a chunk anew and removing the old one
+        patch.setattr(Path, "unlink", interrupt_at_a_chunk)
+        with pytest.raises(KeyboardInterrupt):
+            run(tmp_path, 20, **options)
+    options["grid"]["price"].insert(0, 6)
+    assert run(tmp_path, 20, **options).computed in (200 - 32, 200 - 48)  # a copy may serve twice
+    assert_same_table(tmp_path, run(n=20, **options))
+    options["grid"]["price"].remove(5)
+    with pytest.raises(ValueError, match=r"its grid has price=5\.0, and a sweep can only grow"):
+        run(tmp_path, 20, **options)
+
+
+def interrupt_at_a_chunk(file, **_):
+    if file.suffix == ".parquet":
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("sample", "message"),
+    [
+        (lambda key: market(jax.random.key(np.random.randint(99))), "its 16 games are equal"),
+        (lambda key: market(key, np.random.uniform(3, 4)), "another game each time"),
+    ],
+)
+def test_a_sampler_with_other_random_numbers_gets_a_warning(sample, message):
+    np.random.seed(0)
+    with pytest.warns(UserWarning, match=message):
+        run(n=16, sample=sample, metrics=None)
+
+
 def test_a_full_disk_loses_nothing(finished, tmp_path, monkeypatch):
     calls = iter(range(100))
 
@@ -115,7 +173,8 @@ dearer.__name__ = "market"
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"n": 101}, "its n is 100, not 101"),
+        ({"n": 99}, "its n is 100, not 99, and a sweep can only grow"),
+        ({"n": 200, "sample": dearer}, "give other numbers"),
         ({"key": 8}, "its key"),
         ({"tol": 1e-6}, "its tol"),
         ({"method": gne.methods.FBF()}, "its method is Auto, not FBF"),
@@ -147,21 +206,38 @@ def test_a_second_writer_a_strange_folder_and_a_bad_manifest_are_refused(folder,
     for new, message in [
         (text[:50], "damaged"),
         (text.replace('"chunk_size": 16', '"chunk_size": 17'), "damaged"),
-        (text.replace('"version": 1', '"version": 2'), "newer jaxgne"),
+        (text.replace('"version": 2', '"version": 3'), "newer jaxgne"),
     ]:
         manifest.write_text(new)
         with pytest.raises(ValueError, match=message):
             run(folder)
 
 
-def test_a_folder_of_version_1_is_carried_on(finished, tmp_path):
-    folder = shutil.copytree(HERE / "stored" / "sweep-1", tmp_path / "old")
+@pytest.mark.parametrize("name", ["sweep-1", "sweep-2"])
+def test_a_stored_folder_is_carried_on_and_grows(name, finished, tmp_path):
+    folder = shutil.copytree(HERE / "stored" / name, tmp_path / "old")
     stored = pd.read_parquet(folder)
-    assert run(folder, n=40).computed == 24
-    table, fresh = pd.read_parquet(folder), pd.read_parquet(finished)[:40]
+    assert [run(folder, n).computed for n in (40, 100)] == [24, 60]
+    table, fresh = pd.read_parquet(folder), pd.read_parquet(finished)
     pd.testing.assert_frame_equal(table[:16], stored, check_exact=True)
     fresh.loc[:15, "iterations"] = stored.iterations  # of the release that solved them
     pd.testing.assert_frame_equal(table, fresh, rtol=1e-6, atol=1e-9)
+
+
+def test_the_command_opens_a_finished_grid_of_version_1_as_it_is_and_grows_it(tmp_path, capsys):
+    folder = shutil.copytree(HERE / "stored" / "sweep-1-grid", tmp_path / "old")
+    before, stored = contents(folder), pd.read_parquet(folder)
+    command = ["sweep", OWN, "--solutions", "--out", str(folder), "--games"]
+    assert main([*command, "3", "--grid", "price=3,5"]) == 0
+    assert contents(folder) == before
+    assert main([*command, "4", "--grid", "price=2,3,4,5"]) == 0
+    assert capsys.readouterr().out.count("(6 games were there already)") == 2
+    table = pd.read_parquet(folder)
+    assert table[["price", "game"]].values.tolist() == [
+        [p, g] for p in range(2, 6) for g in range(4)
+    ]
+    kept = table[table.price.isin([3, 5]) & (table.game < 3)].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, stored, check_exact=True)
 
 
 def _continuum(key):
@@ -198,9 +274,10 @@ def test_a_mistake_is_named_and_leaves_no_sweep_behind(message, tmp_path):
     assert not contents(tmp_path)
 
 
-def test_the_command_carries_on_after_a_kill_and_ctrl_c_and_keeps_its_programs(tmp_path, capsys):
+def test_the_command_grows_through_a_kill_and_ctrl_c_and_keeps_its_programs(tmp_path, capsys):
     out, cache = tmp_path / "out", tmp_path / "cache"
-    command = ["sweep", OWN, "--games", "3000", "--chunk-size", "10", "--set", "price=5", "--out"]
+    command = ["sweep", OWN, "--games", "3e3", "--chunk-size", "10", "--set", "price=5", "--out"]
+    assert main([*command, str(out), "--games", "25"]) == 0
     for how, code in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         had, kept = len(chunks(out)), set(cache.glob("*"))
         process = subprocess.Popen(
@@ -247,6 +324,18 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
     alone = pd.read_parquet(tmp_path / "alone")
     pd.testing.assert_frame_equal(pd.read_parquet(out), alone, check_exact=True)
     assert_close(np.stack(pd.read_parquet(tmp_path / "own").x), np.stack(alone.x[:40]), 1e-12)
+
+
+@pytest.mark.slow
+def test_a_worker_process_with_other_random_numbers_is_refused_by_name(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        LocalCluster(n_workers=1, env={"JAX_THREEFRY_PARTITIONABLE": "0"}, **options) as cluster,
+        Client(cluster) as client,
+        pytest.raises(ValueError, match=r"0 at tcp://127.* its jax_threefry_partitionable is F"),
+    ):
+        run(tmp_path / "out", client=client)
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -67,9 +67,13 @@ def _parsed(name: str, text: str, kind: type) -> Any:
         if text.lower() not in ("true", "false"):
             raise UsageError(f"{name} must be true or false, not {text!r}.")
         return text.lower() == "true"
-    for parse in [kind] if kind in (int, float, str) else [int, float, str]:
+    parsers: dict[type, list[Any]] = {int: [int, _number], float: [float], str: [str]}
+    for parse in parsers.get(kind, [int, float, str]):
         with contextlib.suppress(ValueError):
             return parse(text)
-    raise UsageError(
-        f"{name} must be {'a whole number' if kind is int else 'a number'}, not {text!r}."
-    )
+    raise UsageError(f"{name} must be a number, not {text!r}.")
+
+
+def _number(text: str) -> int | float:
+    """For a default such as 5, which may be a count or a real number."""
+    return int(value) if (value := float(text)).is_integer() else value

@@ -13,15 +13,17 @@ from .._game.network import Network
 from .._solve.batch import solve_batch
 from .._solvers.auto import Auto
 from .._sweep.job import as_game
-from .arguments import declare_games, sampler
+from .arguments import declare_games
 from .catalogue import METHODS, parse_method
 from .figures import declare_plot, figure
+from .samplers import sampler
 
+GAMES = 16
 COLUMNS = ("solved", "iterations", "evaluations", "rounds", "ms a game", "compile s")
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    declare_games(parser, games=16, tol=1e-6)
+    declare_games(parser, games=GAMES, tol=1e-6)
     add = parser.add_argument
     add(
         "--methods",
@@ -38,9 +40,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     names = [name.strip() for name in options.methods.split(",")]
     methods = {name: parse_method(name, options.steps) for name in names}
-    (sample, title, _), key = sampler(options), jax.random.key(options.seed)
-    draw = jax.vmap(lambda index: as_game(sample(jax.random.fold_in(key, index))))
-    games = jax.jit(draw)(jnp.arange(options.games))
+    sample, key = sampler(options), jax.random.key(options.seed)
+    n_games = options.games or (GAMES if sample.random else 1)
+    draw = jax.vmap(lambda index: as_game(sample.function(jax.random.fold_in(key, index))))
+    games = jax.jit(draw)(jnp.arange(n_games))
     limits: dict[str, Any] = {"tol": options.tol, "max_iter": options.max_iter}
     if options.network:
         first = jax.tree.map(lambda leaf: leaf[0], games)
@@ -50,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
         jax.eval_shape(lambda games, m=method: solve_batch(games, m, **limits), games)
 
     where = limits.get("network", "a coordinator")
-    print(f"{title}, {options.games} games, tol {options.tol:g}, {where}")
+    print(f"{sample.title}, {n_games} game{'s' * (n_games > 1)}, tol {options.tol:g}, {where}")
     width = max(map(len, [*methods, "method"]))
     print("method".ljust(width), *(column.rjust(12) for column in COLUMNS))
     results = {}
@@ -62,8 +65,8 @@ def run(options: argparse.Namespace) -> int:
         for name, method in methods.items():
             most: dict[str, Any] = {"max_iter": int(results[name].iterations.max())}
             results[name] = solve_batch(games, method, history=True, **limits | most)
-        with figure(options.plot) as (axis,):
-            plot.convergence(results, against="evaluations", ax=axis).set_title(plot._label(title))
+        with figure(options.plot, title=sample.title) as (axis,):
+            plot.convergence(results, against="evaluations", ax=axis)
     return int(not all(solutions.success.all() for solutions in results.values()))
 
 

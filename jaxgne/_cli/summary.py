@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.outcome import Outcome
+from .._analysis.outcome import Limit, Outcome
 from .._analysis.verify import verify
 from .._base.names import plain
+from .._base.words import Words, words_of
 from .._io.contents import Contents
 from .._io.text import as_lists
 from .._solve.solution import Solution
@@ -43,6 +44,7 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
     binding = [
         {
             "constraint": f"{limit.kind} {labels[row] if len(labels) == len(limit.value) else row}",
+            "description": _description(limit, row, labels, words_of(contents.model)),
             "value": as_lists(limit.value[row]),
             "price": as_lists(limit.price[row]),
         }
@@ -65,6 +67,16 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
     }
 
 
+def _description(limit: Limit, row: Any, labels: list[str], words: Words) -> str:
+    """A row of a constraint in the model's terms, as "Capacity of link 2"."""
+    named = len(labels) == len(limit.value)
+    if words == Words():
+        return f"{limit.kind} {labels[row] if named else row}"
+    value, lower, upper = limit.value[row], limit.lower[row], limit.upper[row]
+    kind = "lower limit" if lower < upper and value - lower < upper - value else words.limit
+    return f"{kind.capitalize()} {labels[row] if named else f'of {words.row} {row}'}"
+
+
 def as_text(data: dict[str, Any], contents: Contents) -> str:
     residual = _number(data["residual"], 2)
     lines = [
@@ -73,7 +85,7 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
     ]
     if not data["success"]:
         lines += [data["message"], "What follows is the last iterate, and not an equilibrium."]
-    rows = []
+    rows, role = [], words_of(contents.model).player
     for index, player in enumerate(data["players"]):
         decision = _numbers(
             player["decision"], contents.entries[index] if contents.entries else None
@@ -81,19 +93,19 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
         mean = [_numbers(player["expected_action"])] if "expected_action" in player else []
         rows.append(
             [
-                plain(player["name"], 30),
+                plain(player["name"], 30) if contents.players else f"{role} {index}",
                 _number(player["cost"]),
                 _number(player["gap"], 2),
                 decision,
                 *mean,
             ]
         )
-    lines += ["", *_table(["player", "cost", "gap", "decision", "expected action"], rows)]
+    lines += ["", *_table([role, "cost", "gap", "decision", "expected action"], rows)]
     if data["multipliers"] and not data["success"]:
         lines += ["", f"The largest violation of a constraint is {_number(data['violation'])}."]
     elif data["multipliers"]:
         rows = [
-            [plain(row["constraint"]), _number(row["value"]), _number(row["price"])]
+            [plain(row["description"]), _number(row["value"]), _number(row["price"])]
             for row in data["binding"]
         ]
         lines += [

@@ -2,39 +2,39 @@
 
 import argparse
 import contextlib
-from collections import Counter
 from typing import Any
 
-import numpy as np
-
-from .. import plot
 from .._base.extras import extra
 from .._solve.placement import core_count
-from .._solvers.status import Status
-from .._sweep.result import Sweep
+from .._sweep.store import Store
 from .._sweep.sweep import sweep
-from .arguments import declare_games, sampler, whole
-from .catalogue import METHODS, UsageError, parse_method
-from .figures import declare_plot, figure
+from .arguments import declare_games, declare_list, whole
+from .catalogue import METHODS, parse_method
+from .errors import UsageError
+from .figures import declare_plot
+from .metrics import DEFAULT, METRICS, parse_metrics
+from .samplers import sampler
+from .sweep_figure import draw
+from .sweep_report import report
+
+GAMES = 1000
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    declare_games(parser, games=1000, tol=1e-9)
+    declare_games(parser, games=GAMES, tol=1e-9)
     add = parser.add_argument
     add("--method", default="auto", metavar="NAME", help=f"one of: {', '.join(METHODS)}")
+    declare_list(parser, "--grid", "NAME=A,B", "as density=0.5,1; the names are those of --set")
     add(
-        "--grid",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=A,B",
-        help="as density=0.5,1",
+        "--metrics",
+        metavar="A,B",
+        help=f"from {', '.join(METRICS)} and FILE.py:FUNCTION, or none (default {DEFAULT})",
     )
-    add("--out", metavar="DIR", help="write the table here; the same command then carries on")
+    add("--out", metavar="DIR", help="write the table here; a later run carries on, or adds to it")
     add("--solutions", action="store_true", help="store the equilibria in the table too")
     add("--chunk-size", type=whole(1), metavar="C", help="games in each file and each task")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
-    declare_plot(parser, "the iterations and residuals")
+    declare_plot(parser, "the metrics")
     parser.set_defaults(run=run)
 
 
@@ -42,33 +42,42 @@ def run(options: argparse.Namespace) -> int:
     sample, method = sampler(options), parse_method(options.method)
     if options.solutions and options.out is None:
         raise UsageError("--solutions needs --out, the folder in which to store them.")
+    games = options.games or (GAMES if sample.random else 1)
+    if not sample.random and (games > 1 or not sample.grid):
+        raise UsageError(
+            f"the games of {options.model} would be equal. Draw them with --spread FIELD=10%, "
+            "or solve one for each value of --grid FIELD=A,B and leave out --games."
+        )
+    metrics = parse_metrics(options.metrics or _default_metrics(options.out), sample.grid)
     print(f"{sample.title}, {type(method).__name__}, tol {options.tol:g}", flush=True)
     with _connected(options.scheduler) as client:
         result = sweep(
             sample.function,
-            options.games,
+            games,
             key=options.seed,
             out=options.out,
             method=method,
             tol=options.tol,
             max_iter=options.max_iter,
+            metrics=metrics,
             grid=sample.grid,
             solutions=options.solutions,
             chunk_size=options.chunk_size,
             client=client,
         )
-    _report(result, f"cores: {core_count()}" if client is None else "on the cluster")
+    report(result, sample.grid, f"cores: {core_count()}" if client is None else "on the cluster")
     if options.out is not None:
         earlier = result.counts.total() - result.computed
         print(f"  table        {options.out} ({earlier} games were there already)")
     if options.plot:
-        by = next(iter(sample.grid), "status")
-        table = {name: result[name] for name in ("iterations", by)}
-        table["log10 of the residual"] = np.log10(np.maximum(result["residual"], 1e-17))
-        with figure(options.plot, 2) as axes:
-            for axis, column in zip(axes, ("iterations", "log10 of the residual"), strict=True):
-                plot.distribution(table, column, by, ax=axis)
+        draw(result, sample, options.plot)
     return int(result.counts["SOLVED"] < result.counts.total())
+
+
+def _default_metrics(out: str | None) -> str:
+    """A folder that was begun without metrics carries on without them."""
+    manifest = None if out is None else Store(out).manifest()
+    return "none" if manifest and not manifest.settings["metrics"] else DEFAULT
 
 
 def _connected(address: str | None) -> Any:
@@ -78,25 +87,3 @@ def _connected(address: str | None) -> Any:
         return extra("distributed", "cluster").Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UsageError(f"no Dask scheduler answers at {address!r}: {error}") from None
-
-
-def _report(result: Sweep, where: str) -> None:
-    tally: Counter[int] = Counter()
-    for part in result._parts("iterations"):
-        tally.update(part.tolist())
-    shares = {"min": 0, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1}
-    values, weights = np.array(list(tally.items())).T
-    quantiles = np.quantile(values, list(shares.values()), weights=weights, method="inverted_cdf")
-    found = [status for status in Status if result.counts[status.name]]
-    print("  status      ", ", ".join(f"{s.name} {result.counts[s.name]}" for s in found))
-    print("  iterations  ", ", ".join(map("{} {}".format, shares, quantiles)))
-    print(f"  compile time {result.compile_seconds:.1f} s")
-    if result.computed:
-        rate = result.computed / result.seconds
-        speed = f"{rate:.0f}" if rate > 100 else f"{rate:.2f}"
-        print(f"  speed        {speed} games/s ({result.seconds:.2f} s, {where})")
-    for status in found:
-        if status != Status.SOLVED:
-            parts = zip(result._parts("game"), result._parts("status"), strict=True)
-            first = next(game for games, names in parts for game in games[names == status.name])
-            print(f"{status.name}, first at game {first}: {status.message}")

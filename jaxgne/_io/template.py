@@ -19,11 +19,12 @@ GUIDE = """\
 
 
 def template(kind: Any) -> str:
-    """A small random instance of the model, as TOML."""
+    """A small instance of the model, in which a shared constraint binds, as TOML."""
     defaults = {p.name: p.default for p in inspect.signature(kind.random).parameters.values()}
     sizes = {name: min(value, 3) for name, value in defaults.items() if type(value) is int}
     shares = {name: 1.0 for name, value in defaults.items() if type(value) is float}
     model = kind.random(jax.random.key(0), **sizes, **shares)
+    model = dataclasses.replace(model, **kind._template)
     lines = [
         f"# {line}".rstrip()
         for line in inspect.cleandoc(kind.__doc__).replace("``", "").split("\n")

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_count, require
+from .._base.words import Words
 from .._game.aggregative import AggregativeGame
 from .._game.constraints import Capacity
 from .._sets.box import Box
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 
 class Cournot(Model):
@@ -31,6 +32,8 @@ class Cournot(Model):
     intercept: Array
     slope: Array
 
+    _words = Words("firm", "market", "sales", "capacity")
+    _template: ClassVar = {"capacity": [0.5, 0.6, 0.7]}
     _axes: ClassVar = {
         "upper": "NM",
         "capacity": "M",
@@ -60,6 +63,7 @@ class Cournot(Model):
             fields["upper"] *= home | (jax.random.uniform(reach_key, shape) < density)
         return cls(**fields)
 
+    @worded
     def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` has shape (N, M)."""
         return market_game(self, Box(0.0, self.upper))

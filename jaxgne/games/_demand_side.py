@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count
+from .._base.words import Words
 from .._game.actions import Switches
 from .._game.aggregative import AggregativeGame
 from .._game.constraints import Capacity
 from .._game.mixed import MixedGame
 from .._sets.box import Box
 from ._household import H0
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 HOURS = 24
 
@@ -36,6 +37,8 @@ class DemandSide(Model):
     grid_min: Array
     grid_max: Array
 
+    _words = Words("household", "hour", "devices' load", "grid limit", action="hour, by device")
+    _template: ClassVar = {"price_slope": [0.1] * 11 + [0.01] * 4 + [0.1] * 9, "grid_max": 3550}
     _axes: ClassVar = {
         "base_load": "NT",
         "energy": "ND",
@@ -75,6 +78,7 @@ class DemandSide(Model):
             grid_max=jnp.asarray(n_households * max(2400.0, 1700.0 + 90 * n_devices)),
         )
 
+    @worded
     def game(self) -> "MixedGame":
         """The game. ``sol.x`` and ``sol.expected_actions`` are (N, D·T), device after device."""
         self._check_single()

@@ -8,10 +8,11 @@ from jax import Array
 
 from .._base.checks import as_count
 from .._base.pytree import static
+from .._base.words import Words
 from .._game.aggregative import AggregativeGame
 from .._game.constraints import Capacity
 from .._sets.budget import Budget
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 HOURS = 24
 SCENARIOS = ("heterogeneous", "homogeneous", "power-law")
@@ -41,6 +42,7 @@ class EVCharging(Model):
     exponent: Any = None
     wardrop: bool = static(default=False)
 
+    _words = Words("vehicle", "hour", "charging power", "grid limit")
     _axes: ClassVar = {
         "upper": "NT",
         "energy": "N",
@@ -86,6 +88,7 @@ class EVCharging(Model):
             fields |= {"price_scale": 0.15, "capacity": 12.0, "exponent": 1.5, "wardrop": True}
         return cls(**fields, base_demand=base, limit=jnp.full(HOURS, 0.55))
 
+    @worded
     def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` is (N, T). Its constraint bounds the total, N·limit."""
         self._check_single()

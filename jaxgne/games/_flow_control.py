@@ -9,12 +9,13 @@ from jax import Array
 
 from .._base.checks import as_count, is_traced, require
 from .._base.pytree import static
+from .._base.words import Words
 from .._game.actions import MOST_LISTED
 from .._game.aggregative import AggregativeGame
 from .._game.constraints import Capacity
 from .._game.mixed import MixedGame
 from .._sets.box import Box
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 from ._rate_control import random_routes
 
 
@@ -41,6 +42,7 @@ class FlowControl(Model):
     gain: Array
     flow_bound: int | None = static(default=None)
 
+    _words = Words("user", "link", "load", "capacity", action="flow")
     _axes: ClassVar = {
         "routes": "LN",
         "capacity": "L",
@@ -84,6 +86,7 @@ class FlowControl(Model):
         max_flow = jax.random.randint(flow_key, (users,), 3, 9, jnp.int32)
         return cls(**fields, routes=routes, max_flow=max_flow, flow_bound=8)
 
+    @worded
     def game(self) -> "MixedGame":
         """The game. ``sol.expected_actions`` is (N,), and ``sol.x`` is its copy, (N, 1)."""
         self._check_single()

@@ -1,6 +1,8 @@
 """What the models have in common."""
 
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,9 @@ from jax import Array
 
 from .._base.checks import as_real, is_traced, require
 from .._base.pytree import Pytree
+from .._base.words import Words
+
+Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 
 class Model(Pytree):
@@ -18,6 +23,8 @@ class Model(Pytree):
     axes on every field, as ``jax.vmap`` returns it, is accepted too.
     """
 
+    _words: ClassVar[Words] = Words()
+    _template: ClassVar[dict[str, Any]] = {}  # values that make a constraint bind in `jaxgne init`
     _axes: ClassVar[dict[str, str]]  # a letter for each axis of each field
     _unbounded: ClassVar[tuple[str, ...]] = ()  # the fields that may be infinite
     _nonnegative: ClassVar[tuple[str, ...]] = ()
@@ -70,6 +77,18 @@ class Model(Pytree):
 
     def game(self) -> Any:
         raise NotImplementedError
+
+
+def worded(build: Builder) -> Builder:
+    """Let a model's game carry the model's words. They are no part of its pytree."""
+
+    @functools.wraps(build)
+    def game(model: Model) -> Any:
+        built = build(model)
+        vars(built)["_words"] = model._words
+        return built
+
+    return cast(Builder, game)
 
 
 def uniform_fields(key: Array, **ranges: tuple[float, float, tuple[int, ...]]) -> dict[str, Array]:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.words import Words
 from .._game.actions import Switches
 from .._game.mixed import MixedGame
 from .._sets.budget import Budget
 from ._cournot import market_game, market_ranges
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 
 class ParticipationCournot(Model):
@@ -29,6 +30,7 @@ class ParticipationCournot(Model):
     min_bid: Array
     production_limit: Array
 
+    _words = Words("firm", "market", "sales", "capacity", action="market")
     _axes: ClassVar = {
         "capacity": "M",
         "quadratic_cost": "N",
@@ -56,6 +58,7 @@ class ParticipationCournot(Model):
         max_markets = jax.random.randint(count_key, (n_firms,), 1, n_markets + 1, jnp.int32)
         return cls(**fields, max_markets=max_markets)
 
+    @worded
     def game(self) -> "MixedGame":
         """The game, whose ``sol.x`` and ``sol.expected_actions`` have shape (N, M)."""
         sales = market_game(self, Budget(0.0, max_total=self.production_limit))

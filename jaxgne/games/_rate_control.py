@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_count
+from .._base.words import Words
 from .._game.constraints import LinearInequality
 from .._game.game import Game
 from .._sets.box import Box
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 
 class RateControl(Model):
@@ -30,6 +31,8 @@ class RateControl(Model):
     delay: Array
     slack: Array
 
+    _words = Words("user", "link", "load", "capacity")
+    _template: ClassVar = {"routes": [[1, 1, 0], [0, 1, 1], [1, 0, 1]], "capacity": [15, 6, 12]}
     _axes: ClassVar = {
         "routes": "LN",
         "capacity": "L",
@@ -57,6 +60,7 @@ class RateControl(Model):
         )
         return cls(**fields, routes=random_routes(home_key, route_key, links, users))
 
+    @worded
     def game(self) -> "Game":
         """The game, whose ``sol.x`` has shape (N,)."""
         self._check_single()

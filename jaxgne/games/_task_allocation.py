@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_count
+from .._base.words import Words
 from .._game.aggregative import AggregativeGame
 from .._game.constraints import Capacity
 from .._game.nonsmooth import MaxOf
 from .._sets.box import Box
-from ._model import Model, uniform_fields
+from ._model import Model, uniform_fields, worded
 
 OUTPUTS = 4
 
@@ -39,6 +40,7 @@ class TaskAllocation(Model):
     reward: Array
     reward_decay: Array
 
+    _words = Words("worker", "task", "work", "demand")
     _axes: ClassVar = {
         "allocation": "NTK",
         "demand": "T",
@@ -82,6 +84,7 @@ class TaskAllocation(Model):
         fields["friction"] = fields["friction"] @ fields["friction"].mT + jnp.eye(OUTPUTS) / 2
         return cls(**fields)
 
+    @worded
     def game(self) -> "AggregativeGame":
         """The game, whose ``sol.x`` has shape (N, K)."""
         self._check_single()
