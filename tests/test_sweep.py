@@ -123,7 +123,7 @@ def test_a_grid_grows_on_every_side_and_through_an_interruption(tmp_path, monkey
         with pytest.raises(KeyboardInterrupt):
             run(tmp_path, 20, **options)
     options["grid"]["price"].insert(0, 6)
-    assert run(tmp_path, 20, **options).computed in (200 - 32, 200 - 48)  # a copy may serve twice
+    assert run(tmp_path, 20, **options).computed == 200 - 48  # both copies serve the price 3
     assert_same_table(tmp_path, run(n=20, **options))
     options["grid"]["price"].remove(5)
     with pytest.raises(ValueError, match=r"its grid has price=5\.0, and a sweep can only grow"):

@@ -38,7 +38,7 @@ class DemandSide(Model):
     grid_max: Array
 
     _words = Words("household", "hour", "devices' load", "grid limit", action="hour, by device")
-    _template: ClassVar = {"price_slope": [0.1] * 11 + [0.01] * 4 + [0.1] * 9, "grid_max": 3550}
+    _template: ClassVar = {"price_slope": [0.1] * 12 + [0.02] * 2 + [0.1] * 10, "grid_max": 3550}
     _axes: ClassVar = {
         "base_load": "NT",
         "energy": "ND",
