@@ -55,7 +55,7 @@ def _of_model_file(options: argparse.Namespace) -> Sampler:
     spreads = variations.parse_spreads(model, options.spread)
     variations.check(model, chosen, grid)
     function = variations.sampler_of(model, chosen | spreads)
-    title = _title(plain(contents.title, 200), chosen | spreads | grid)
+    title = _title(plain(contents.title, 1000), chosen | spreads | grid)
     return Sampler(
         function,
         title,

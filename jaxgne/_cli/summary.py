@@ -80,7 +80,7 @@ def _description(limit: Limit, row: Any, labels: list[str], words: Words) -> str
 def as_text(data: dict[str, Any], contents: Contents) -> str:
     residual = _number(data["residual"], 2)
     lines = [
-        plain(data["title"], 100),
+        plain(data["title"], 1000),
         f"{data['status']} after {data['iterations']} iterations, residual {residual}",
     ]
     if not data["success"]:

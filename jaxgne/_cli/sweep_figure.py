@@ -1,6 +1,7 @@
 """What ``jaxgne sweep --plot`` draws: a panel for each metric, over the solved games."""
 
 import itertools
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +41,10 @@ def draw(result: Sweep, sample: Sampler, path: Path) -> None:
 
 
 def _by_point(result: Sweep, name: str) -> list[np.ndarray]:
-    tables = itertools.groupby(result._tables(["success", name]), lambda pair: pair[0].point)
-    return [
-        np.concatenate([rows[name][rows["success"]] for _, rows in pairs]).astype(float)
-        for _, pairs in tables
-    ]
+    parts = defaultdict(list)
+    for chunk, rows in result._tables(["success", name]):
+        parts[chunk.point].append(rows[name][rows["success"]] if name in rows else np.empty((0, 0)))
+    return [np.concatenate(each).astype(float) for each in parts.values()]
 
 
 def _along_grid(ax: Any, name: str, by_point: list[np.ndarray], sample: Sampler) -> None:
@@ -99,7 +99,8 @@ def _chosen(curves: Curves) -> dict[Any, str]:
 
 def _quantiles(groups: list[np.ndarray]) -> np.ndarray:
     finite = (values[np.isfinite(values)] for values in groups)
-    return np.array([np.quantile(v if v.size else np.nan, [0.1, 0.5, 0.9]) for v in finite]).T
+    rows = [np.quantile(values if values.size else np.nan, [0.1, 0.5, 0.9]) for values in finite]
+    return np.reshape(rows, (-1, 3)).T
 
 
 def _quantity(name: str, sample: Sampler) -> str:

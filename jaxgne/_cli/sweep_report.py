@@ -44,7 +44,7 @@ def _print_metrics(result: Sweep, grid: dict[str, list[Any]], names: list[str]) 
     parts = defaultdict(list)
     for chunk, rows in result._tables(["success", *names]):
         solved[chunk.point] += rows["success"].sum()
-        for name in names:
+        for name in rows.keys() & names:  # a point without shared constraints has no prices
             if (values := rows[name][rows["success"]].astype(float)).size:
                 parts[chunk.point, name].append(
                     (values.sum(), values.size, values.min(), values.max())

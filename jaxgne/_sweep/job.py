@@ -25,6 +25,7 @@ Columns = dict[str, np.ndarray]
 
 CHUNK_BYTES = 2**24  # of game data
 MOST_IN_CHUNK = 4096
+MEASURED = 64  # games at a time, since metrics may need far more memory than the games
 RESERVED = ("game", "status", "success", "iterations", "residual", "x", "expected_actions")
 _STATUS_NAMES = np.array([status.name for status in Status], object)
 
@@ -99,14 +100,17 @@ class Job:
             draw = jax.jit(lambda index: jax.tree.leaves(self._game(self.point(0), index)))
             return draw.lower(np.uint32(0)).as_text()
 
-        advice = "Draw from the key with jax.random: np.random and the like run once for all games."
         if "@main()" in (text := program()):  # an argument that is not used is dropped
-            fault = f"does not use its key, so its {self.n} games are equal"
+            fault = f"puts nothing from its key into the game, so its {self.n} games are equal"
         elif text != program():
             fault = "gives another game each time for the same key"
         else:
             return
-        warnings.warn(f"The sampler {fault}. {advice}", stacklevel=3)
+        warnings.warn(
+            f"The sampler {fault}. Draw from the key with jax.random, and put the numbers in the "
+            "game's arrays, such as params. np.random and the like run once for all games.",
+            stacklevel=3,
+        )
 
     def _checked_game(self, point: dict[str, Any], index: Any) -> BaseGame:
         game, _, options = as_request(self._game(point, index), init=None, **self.options)
@@ -147,7 +151,8 @@ class Job:
             "residual": solved.residual,
         }
         if self.metrics is not None:
-            rows = np.minimum(np.arange(self.chunk_size), count - 1)  # one shape compiles once
+            padding = -self.chunk_size % min(self.chunk_size, MEASURED)  # one shape compiles once
+            rows = np.minimum(np.arange(self.chunk_size + padding), count - 1)
             found = self._program("metrics", self._measure)(
                 *jax.tree.map(lambda leaf: leaf[rows], (games, solved))
             )
@@ -166,8 +171,9 @@ class Job:
         return jax.vmap(lambda index: self._game(fixed | real, index))(numbers)
 
     def _measure(self, games: Any, solutions: Any) -> dict[str, Any]:
-        assert self.metrics is not None
-        found = jax.vmap(self.metrics)(games, solutions)
+        metrics, block = self.metrics, min(self.chunk_size, MEASURED)
+        assert metrics is not None
+        found = jax.lax.map(lambda pair: metrics(*pair), (games, solutions), batch_size=block)
         if not (
             isinstance(found, Mapping) and all(isinstance(v, jax.Array) for v in found.values())
         ):
