@@ -2,16 +2,17 @@
 
 import gc
 import os
+from importlib.metadata import version
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "agg")
 
 # The tests compile hundreds of programs and run each briefly, so quick compiling is what counts.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_parallel_codegen_split_count=1",
-)
+# XLA aborts on a flag that it does not know, and later releases have dropped the last.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 import jax
 import pytest

@@ -62,7 +62,7 @@ def run(options: argparse.Namespace) -> int:
             if continuous:
                 plot.allocation(game, sol, ax=axes[0], **names)  # type: ignore[arg-type]
             if mixed:
-                plot.strategies(sol, ax=axes[-1], **names)
+                plot.strategies(sol, game=game, ax=axes[-1], **names)
             axes[0].set_title(
                 plot._label(contents.title) + ("" if sol.success else " (not solved)")
             )
