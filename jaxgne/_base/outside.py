@@ -51,6 +51,9 @@ class _Operation:
     results: Types
     quick: bool
 
+    def changed(self, function: Callable[..., Any], results: Types) -> "_Operation":
+        return _Operation(function, self.data, results, self.quick)
+
     def run(self, *vectors: Any) -> list[Any]:
         return compiled(self.function, self.quick)(self.data, list(vectors))
 
@@ -71,22 +74,20 @@ def _types(arrays: Any) -> Types:
 
 def _transpose(cotangents: Any, *vectors: Any, operation: _Operation) -> list[Any]:
     types = _types(getattr(vector, "aval", vector) for vector in vectors)
-    changes = {"function": _Transposed(operation.function, types), "results": types}
-    cotangents = map(ad.instantiate_zeros, cotangents)
-    return _linear.bind(*cotangents, operation=dataclasses.replace(operation, **changes))
+    transposed = operation.changed(_Transposed(operation.function, types), types)
+    return _linear.bind(*map(ad.instantiate_zeros, cotangents), operation=transposed)
 
 
 def _map(vectors: Any, axes: Any, operation: _Operation) -> tuple[list[Any], list[int]]:
     count = next(v.shape[a] for v, a in zip(vectors, axes, strict=True) if a is not None)
     types = tuple(jax.ShapeDtypeStruct((count, *r.shape), r.dtype) for r in operation.results)
-    changes = {"function": _Mapped(operation.function, tuple(axes)), "results": types}
-    results = _linear.bind(*vectors, operation=dataclasses.replace(operation, **changes))
-    return results, [0] * len(results)
+    mapped = operation.changed(_Mapped(operation.function, tuple(axes)), types)
+    return _linear.bind(*vectors, operation=mapped), [0] * len(types)
 
 
 def _tangent(vectors: Any, tangents: Any, operation: _Operation) -> tuple[list[Any], list[Any]]:
     pair = vectors, map(ad.instantiate_zeros, tangents)
-    return tuple(_linear.bind(*each, operation=operation) for each in pair)  # type: ignore[return-value]
+    return tuple(_linear.bind(*each, operation=operation) for each in pair)
 
 
 def _inline(*vectors: Any, operation: _Operation) -> list[Any]:

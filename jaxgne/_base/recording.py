@@ -44,6 +44,8 @@ _lock = threading.Lock()
 class Recorded:
     """A function as it was when it was traced on ``examples``."""
 
+    _detached = False  # whether the trace is no longer that of the function
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -136,6 +138,8 @@ class Recorded:
         return jax.tree.unflatten(trace.result, map(jnp.asarray, results))
 
     def _has_changed(self) -> bool:
+        if self._detached:
+            return True
         with jax.enable_x64(self._wide):
             state, now = _read(self.__wrapped__, self._examples, Canon())
             if (state and state == self._reading[0]) or now.jaxpr is self._trace.jaxpr:

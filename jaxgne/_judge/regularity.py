@@ -20,8 +20,8 @@ def is_regular_solution(
     ``system`` is that of the point's active set, and ``step`` is Newton's step.
     """
     sizes, inclusion, eps = Sizes.of(problem, model, tol), problem.inclusion, problem.eps
-    push = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)
-    push = jnp.where(problem.is_decision & ~system.given, push / system.scale, 0)
+    noise = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)
+    push = jnp.where(problem.is_decision & ~system.given, noise / system.scale, 0)
     softness = system.extent(problem.is_decision * system.correction(push))
     sound = softness * jnp.maximum(10 * system.regularisation, 10 * eps / tol**0.75) < 1
     sound &= is_short(problem, sizes, step, tol**0.75)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.linear import Operator, invert, invert_root, is_definite
+from .._base import tiny
+from .._base.linear import Operator, invert, invert_root
 from .._base.vectors import positive_or
 from .blocks import Blocks
 from .complementarity import Complementarity
@@ -107,7 +108,7 @@ class Agents(Jacobian):
         own += Blocks(margin, True).full()
         if self.C.shape[0]:
             own = jnp.concatenate([own, own + (self.R @ self.C).full()])
-        return jnp.all(jax.vmap(is_definite)(own))
+        return jnp.all(jnp.isfinite(_inverse_roots(own + own.mT)))
 
     @property
     def _by_constraints(self) -> bool:
@@ -162,10 +163,10 @@ class Agents(Jacobian):
         matrix = (T @ Blocks(self.H.full() + A.gram(weights), False) @ T).entries
         matrix += Blocks(dx, True).full()
         if self.H.is_diagonal:
-            root = jax.vmap(invert_root)(matrix) * tx[:, None, :]
+            root = _inverse_roots(matrix) * tx[:, None, :]
             P = Blocks(root.mT @ root, False)
         else:
-            P = T @ Blocks(jax.vmap(invert)(matrix), False) @ T
+            P = T @ Blocks(_inverses(matrix), False) @ T
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:
             x = P(own - A.T(weights * private))
@@ -179,7 +180,7 @@ class Agents(Jacobian):
         if A.shape[0] == 0:
             return Responses(lambda own, y: (G(own), y), lambda a, b: a.sum_with(G @ b))
         matrix = (T @ Blocks(A.T.gram(G.entries), False) @ T).entries + Blocks(dy, True).full()
-        root = Blocks(jax.vmap(invert_root)(matrix), False) @ T
+        root = Blocks(_inverse_roots(matrix), False) @ T
         V = root @ A @ G
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:
@@ -219,6 +220,17 @@ def _solve_each_market(schur: list[list[Blocks]], scale: Array, share: Array) ->
         return (total - b * prices) / (1 + a), prices
 
     return solve
+
+
+def _inverses(matrices: Array) -> Array:
+    return (tiny.invert_each if matrices.shape[-1] <= tiny.MOST_ROWS else jax.vmap(invert))(
+        matrices
+    )
+
+
+def _inverse_roots(matrices: Array) -> Array:
+    small = matrices.shape[-1] <= tiny.MOST_ROWS
+    return (tiny.invert_each_root if small else jax.vmap(invert_root))(matrices)
 
 
 def _join(*tables: Array) -> Array:

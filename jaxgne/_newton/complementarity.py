@@ -178,7 +178,10 @@ class Complementarity:
         inclusion, unfolding = self.inclusion, self.unfolding
         pieces = inclusion.constraints(point.primal).parts
         levels = [pieces[index].max(axis=-1, keepdims=True) for index in unfolding.maxima]
-        multipliers = [*point.dual.parts, *[0.0] * (len(unfolding.multipliers) - len(pieces))]
+        multipliers: list[Any] = [
+            *point.dual.parts,
+            *[0.0] * (len(unfolding.multipliers) - len(pieces)),
+        ]
         if warm is not False and len(multipliers) > len(pieces):
             forces = inclusion.forward(inclusion.nudged(point)).primal
             pairs = zip(unfolding.multipliers, multipliers, strict=True)

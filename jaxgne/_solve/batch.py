@@ -115,8 +115,9 @@ def _in_stages(game: BaseGame, start: Start | None, options: Options) -> tuple[S
             left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
             replace(rows, run_chunks(solve_one, left, deeper, block if depth < len(blocks) else 1))
     if len(rows := np.flatnonzero(solutions.status == IRREDUCIBLE)):
-        left, whole = jax.tree.map(itemgetter(rows), batch), options._replace(eliminates=False)
-        replace(rows, shaped_like(solutions, _in_stages(*left, whole)[0]))
+        game, start = jax.tree.map(itemgetter(rows), batch)
+        stated, _ = _in_stages(game, start, options._replace(eliminates=False))
+        replace(rows, shaped_like(solutions, stated))
     return solutions, len(rows) == 0
 
 

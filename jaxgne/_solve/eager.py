@@ -14,6 +14,7 @@ from .._base.checks import is_real, is_traced
 from .._base.compiling import in_transformation
 from .._base.outside import apply_linear, has_values
 from .._base.recording import records
+from .._base.templates import without_numbers
 from .._game.formulation import BaseGame
 from .outline import is_small
 from .request import Options
@@ -33,13 +34,19 @@ class Runner(NamedTuple):
 
 def run(runner: Runner, request: Request) -> Solution:
     if not in_transformation():
-        return runner.lazily(*request)[0]
+        return runner.lazily(*_as_templates(*request))[0]
     game, _, options = request
     hidden = [record._trace.jaxpr.consts for record in records(jax.tree.structure(request))]
     plain = options.network is None and not options.history_rows
     if plain and is_traced(game) and has_values(request) and not is_traced(hidden):
         return _differentiated(runner, request)
     return runner.at_once(*request)
+
+
+def _as_templates(game: BaseGame, start: Start | None, options: Options) -> Request:
+    """A mixed game's ``local`` keeps its numbers, whose signs show how to reduce the game."""
+    game, numbers = without_numbers(game, options.dtype, kept=(getattr(game, "local", None),))
+    return game, start, options._replace(numbers=numbers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -56,11 +63,12 @@ def _rule(runner: Runner, primals: tuple[Request], tangents: tuple[Request]) -> 
     vectors = [slopes[k] for k in moving]
     if not is_traced(primals):  # as they are under a derivative of higher order
         with jax.core.eval_context():
-            sol, reduced = runner.lazily(game, start, options)
-            quick = np.ndim(sol.status) == 0 and is_small(game, options)
+            blank, _, numbered = _as_templates(game, start, options)
+            sol, reduced = runner.lazily(blank, start, numbered)
+            quick = np.ndim(sol.status) == 0 and is_small(blank, numbered)
         if reduced:
             leaves, structure = jax.tree.flatten(sol)
-            function, data = _Tangent(runner.retraced, moving), (game, sol, options)
+            function, data = _Tangent(runner.retraced, moving), (blank, sol, numbered)
             found = iter(
                 apply_linear(function, data, vectors, list(filter(is_real, leaves)), quick)
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.recording import records
 from .._base.rewriting import equations
+from .._base.templates import Numbers, with_numbers
 from .._game.formulation import BaseGame
 from .._solvers.auto import Auto
 from .._solvers.interior.solver import InteriorPoint
@@ -44,15 +45,20 @@ def _by_newton(options: Options) -> bool:
 
 
 def _outline(game: BaseGame, options: Options) -> tuple[Start | None, bool]:
-    leaves, structure = jax.tree.flatten(game)
+    leaves, structure = jax.tree.flatten((game, options.numbers))
     return _from_shapes(structure, tuple((v.shape, v.dtype) for v in leaves), options.dtype)
 
 
 @functools.lru_cache(maxsize=1024)
 def _from_shapes(structure: Any, types: tuple[Any, ...], dtype: Any) -> tuple[Start | None, bool]:
     """A cold start if the game is not too large for one, and whether the game is small."""
+    sizes = [0]
 
-    def unknowns(game: BaseGame) -> dict[str, list[Any]]:
+    def unknowns(game: BaseGame, numbers: Numbers | None) -> dict[str, list[Any]]:
+        game = with_numbers(game, numbers)
+        traces = (record._trace.jaxpr for record in records(jax.tree.structure(game)))
+        steps = (step for trace in traces for step in equations(trace))
+        sizes.extend(getattr(v.aval, "size", 0) for s in steps for v in (*s.invars, *s.outvars))
         whole = game._formulate(dtype)
         x = tuple(jnp.zeros(block.shape, dtype) for block in whole.blocks)
         found = {"x": list(x), "multipliers": [], "private": []}
@@ -60,15 +66,13 @@ def _from_shapes(structure: Any, types: tuple[Any, ...], dtype: Any) -> tuple[St
             found[term.kind].append(term.function(x))
         return found
 
-    game = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*like) for like in types])
+    game, numbers = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*like) for like in types])
     if math.prod(shape := game._profile_shape()) > SHARED_UNKNOWNS:
         return None, False
-    found = jax.eval_shape(unknowns, game)
+    found = jax.eval_shape(unknowns, game, numbers)
     count = sum(part.size for part in jax.tree.leaves(found))
-    steps = (step for record in records(structure) for step in equations(record._trace.jaxpr))
-    sizes = [getattr(v.aval, "size", 0) for step in steps for v in (*step.invars, *step.outvars)]
-    small = count <= FEW_UNKNOWNS and max(sizes, default=0) <= SHORT_ARRAY
+    small = count <= FEW_UNKNOWNS and max(sizes) <= SHORT_ARRAY
     if count > SHARED_UNKNOWNS or game._action_set() is not None:
         return None, small
-    duals = (tuple(np.zeros(v.shape, dtype) for v in found[k]) for k in ("multipliers", "private"))
-    return Start(np.zeros(shape, dtype), None, *duals, cold=np.asarray(True)), small
+    duals = {k: tuple(np.zeros(v.shape, dtype) for v in found[k]) for k in found if k != "x"}
+    return Start(np.zeros(shape, dtype), cold=np.asarray(True), **duals), small

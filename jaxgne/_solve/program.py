@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._base.control import anywhere, exact_products
 from .._base.pytree import select
+from .._base.templates import with_numbers
 from .._base.vectors import Point
 from .._game.formulation import BaseGame
 from .._inclusion.topology import Coordinator, Peers
@@ -20,7 +21,7 @@ from .implicit import Verdict, differentiable
 from .problem import Problem
 from .request import Options
 from .solution import Solution
-from .start import Start, as_start
+from .start import Start
 
 
 class Run(NamedTuple):
@@ -37,6 +38,7 @@ def problem_of(game: BaseGame, options: Options) -> Problem:
     """The papers' methods run on the game as it was stated, and the others on its reduction."""
     reduces = isinstance(options.method, Auto | InteriorPoint)
     whole_steps = options.network is None and not options.history_rows
+    game = with_numbers(game, options.numbers)
     return Problem(game, options.dtype, reduces, reduces and whole_steps and options.eliminates)
 
 
@@ -107,7 +109,9 @@ def retraced(game: BaseGame, sol: Solution, options: Options) -> Solution:
             problem_of(game, options),
             Verdict(sol.residual, options.tol, sol.success),
         )
-        point = lax.stop_gradient(problem.point(as_start(sol)))
+        point = lax.stop_gradient(
+            problem.point(Start(sol.x, sol._strategy, sol.multipliers, sol._private))
+        )
         point = differentiable(options.failed_derivative, problem.inclusion, point, verdict)
         counts = sol.iterations, sol.evaluations, sol.rounds
         return problem.solution(point, sol.status, sol.residual, counts)

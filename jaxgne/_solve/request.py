@@ -12,6 +12,7 @@ from .._base.dtypes import common_dtype, copied, with_dtype
 from .._base.pytree import Pytree, static
 from .._base.recording import Reader, uses_differences
 from .._base.slopes import refuse_derivative
+from .._base.templates import Numbers
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._methods.base import Method, as_setting
@@ -40,6 +41,7 @@ class Options(Pytree):
     accuracy: Any = None
     depth: int | None = static(default=None)  # how many of the method's solvers are compiled
     eliminates: bool = static(default=True)  # a mixed game's switches, where its functions allow
+    numbers: Numbers | None = None  # that the game's functions close over, if those are templates
 
 
 def as_request(

@@ -36,7 +36,7 @@ class Iterate(Pytree):
 class Barrier:
     """The conditions gap·dual = target, for targets that fall to 0."""
 
-    def __init__(self, problem: Complementarity, far: Array) -> None:
+    def __init__(self, problem: Complementarity, far: Any) -> None:
         """Bounds beyond ``far`` get no barrier, since their duals would underflow."""
         bounds = jnp.stack([problem.lower, problem.upper])
         self.problem, self.bounds = problem, bounds * jnp.where(SIGNS * bounds > far, jnp.inf, 1)

@@ -1,0 +1,43 @@
+"""Stacks of tiny matrices, eliminated side by side. A LAPACK call for each would cost far more.
+
+There is no pivoting, so each matrix needs a positive definite symmetric part.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MOST_ROWS = 8
+
+
+def invert_each(matrices: Array) -> Array:
+    """By Gauss-Jordan elimination in place."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    numbers = jnp.arange(matrices.shape[-1])
+
+    def eliminate(k: Array, stack: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(stack, k, axis) for axis in (0, 1))
+        in_row, in_column = (numbers == k)[:, None, None], (numbers == k)[None, :, None]
+        row = jnp.where(in_column, 1, row) / lax.dynamic_index_in_dim(row, k, 1)
+        return jnp.where(in_row, row, jnp.where(in_column, 0, stack) - column * row)
+
+    return lax.fori_loop(0, len(numbers), eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def invert_each_root(matrices: Array) -> Array:
+    """L⁻¹ for each positive definite LLᵀ, and else NaN."""
+    if matrices.shape[-1] == 1:
+        return lax.rsqrt(matrices)
+    numbers = jnp.arange(matrices.shape[-1])
+
+    def eliminate(k: Array, stack: Array) -> Array:
+        """The columns before k hold the inverse so far, and the others what is left to factorise."""
+        row, column = (lax.dynamic_index_in_dim(stack, k, axis) for axis in (0, 1))
+        in_row, in_column = (numbers == k)[:, None, None], (numbers == k)[None, :, None]
+        scale = lax.rsqrt(lax.dynamic_index_in_dim(row, k, 1))
+        row = jnp.where(in_column, 1, row) * scale
+        below = jnp.where(in_column, 0, stack) - column * scale * row
+        done = jnp.where(in_row, jnp.where((numbers <= k)[None, :, None], row, 0), stack)
+        return jnp.where((numbers > k)[:, None, None], below, done)
+
+    return lax.fori_loop(0, len(numbers), eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
