@@ -16,7 +16,7 @@ from .._base.recording import Reader
 from .._base.sparse import as_params
 from .._sets.base import Shape
 from .constraints import Capacity, Constraint, as_constraints
-from .formulation import Aggregate, BaseGame, Block, Formulation
+from .formulation import Aggregate, BaseGame, Block, Formulation, Parts
 from .nonsmooth import Nonsmooth
 from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
 
@@ -119,8 +119,8 @@ class AggregativeGame(BaseGame):
         _, pull_back = jax.vjp(lambda own: self.contribution(own, agent), own)
         return direct + pull_back(through_total)[0]
 
-    def _pseudogradient(self, x: Array, total: Array) -> Array:
-        slopes = jax.vmap(self._own_gradient, (0, None, 0))(x, total, self.agents)
+    def _pseudogradient(self, x: Array, total: Array, apart: bool = False) -> Array:
+        slopes = jax.vmap(self._own_gradient, (0, 0 if apart else None, 0))(x, total, self.agents)
         if self.weights is None:
             return slopes
         return full_weights(self.weights, len(x), x.dtype)[:, None] * slopes
@@ -158,9 +158,14 @@ class AggregativeGame(BaseGame):
 
     def _aggregate(self, dtype: Any, plain: bool) -> Aggregate:
         shape = jax.eval_shape(self._total, jax.ShapeDtypeStruct(self.shape, dtype)).shape
+
+        def gradient(parts: Parts, total: Array) -> Parts:
+            totals = total.reshape(total.shape[:-1] + shape)
+            return (self._pseudogradient(parts[0], totals, total.ndim > 1),)
+
         return Aggregate(
             lambda parts: self._total(parts[0]).ravel(),
-            lambda parts, total: (self._pseudogradient(parts[0], total.reshape(shape)),),
+            gradient,
             plain and len(shape) < 2 and [type(c) for c in self.shared] in ([], [Capacity]),
         )
 

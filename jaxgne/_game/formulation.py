@@ -57,7 +57,8 @@ class Aggregate:
     """
 
     total: Callable[[Parts], Array]  # a vector, which adds up a contribution from each player
-    gradient: Callable[[Parts, Array], Parts]  # a player's rows depend on no other's decisions
+    # A player's rows depend on no other's decisions. The total may have a row for each player.
+    gradient: Callable[[Parts, Array], Parts]
     only_capacity: bool = False  # whether the game's only terms, if any, bound that total
 
     @classmethod

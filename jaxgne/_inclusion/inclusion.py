@@ -39,6 +39,7 @@ class Totals(Pytree):
     total: Closure
     gradient: Closure
     only_capacity: bool = static()  # whether c is that total, or is empty
+    apart: Closure | None = None  # F of a total for each agent, if that has far more entries than x
 
 
 class Inclusion(Pytree):
@@ -78,9 +79,18 @@ class Inclusion(Pytree):
         if (given := formulation.aggregate) and common and (additive or affine_constraints):
             total = Closure(lambda x: given.total(x.parts).astype(dtype), x)
             like = jax.eval_shape(Closure.__call__, total, x)
-            partial = Closure(lambda x, total: vector(given.gradient(x.parts, total)), x, like)
-            aggregate = Totals(see_through(total), see_through(partial), given.only_capacity)
-            gradient = Closure(lambda x: partial(x, total(x)), x)
+
+            def partial(like: Any) -> Closure:
+                return see_through(
+                    Closure(lambda x, s: vector(given.gradient(x.parts, s)), x, like)
+                )
+
+            each = jax.ShapeDtypeStruct((formulation.n_players, like.size), dtype)
+            apart = partial(each) if each.size > 2 * x.size else None
+            aggregate = totals = Totals(
+                see_through(total), partial(like), given.only_capacity, apart
+            )
+            gradient = Closure(lambda x: totals.gradient(x, total(x)), x)
         else:
             gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
         gradient = see_through(gradient)

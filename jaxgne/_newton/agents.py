@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import tiny
-from .._base.linear import Operator, invert, invert_root
+from .._base.linear import Operator, factorise, invert, invert_root
 from .._base.vectors import positive_or
 from .blocks import Blocks
 from .complementarity import Complementarity
@@ -53,12 +53,17 @@ class Agents(Jacobian):
         own, H = jax.linearize(lagrangian, x)
         private, A = jax.linearize(lambda x: problem.values(x)[0], x)
         shared, S = jax.linearize(lambda x: problem.values(x)[1], x)
-        _, R = jax.linearize(lambda total: problem.gradient(x, total[0]), total)
+        if aggregate.apart is None:
+            R = Blocks.of(jax.linearize(lambda t: problem.gradient(x, t[0]), total)[1], total)
+        else:  # reverse mode takes a pass for each of an agent's few decisions
+            each = jnp.broadcast_to(total, (len(x), total.size))
+            linear = jax.linearize(lambda each: problem.gradient(x, each), each)[1]
+            R = Blocks.of(transpose(linear, each), x).T
         jacobian = cls(
             Blocks.of(H, x),
             Blocks.of(A, x, alike=True),
             Blocks.of(transpose(S, x), shared).T,
-            Blocks.of(R, total),
+            R,
             Blocks.of(transpose(adding, x), total).T,
         )
         return _join(own, -private, -shared), jacobian
@@ -200,10 +205,10 @@ def _solve_together(schur: list[list[Blocks]], reach: Array, scale: Array, share
     matrix = (
         rows[:, None] * jnp.block([[part.full()[0] for part in row] for row in schur]) * columns
     )
-    inverse = invert(matrix + jnp.diag(_join(jnp.ones_like(reach), share)))
+    inverse = factorise(matrix + jnp.diag(_join(jnp.ones_like(reach), share)))
 
     def solve(total: Array, shared: Array) -> tuple[Array, Array]:
-        both = (columns * (inverse @ (rows * _join(total, shared))))[None]
+        both = (columns * inverse(rows * _join(total, shared)))[None]
         return both[:, : reach.size], both[:, reach.size :]
 
     return solve

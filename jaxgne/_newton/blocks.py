@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn
 from .._base.closure import Closure
 from .._base.interpreter import interpret
 from .._base.pytree import Pytree, static
+from .._base.tiny import MOST_ROWS
 from .._base.vectors import finite_or
 
 
@@ -59,6 +60,9 @@ class Blocks(Pytree):
             return self.entries * vectors
         if len(self.entries) == 1:
             return vectors @ self.entries[0].T
+        if (width := self.shape[1]) <= MOST_ROWS:  # one kernel, in place of a call for each agent
+            terms = (self.entries[:, :, k] * vectors[:, k : k + 1] for k in range(width))
+            return sum(terms, jnp.zeros(self.entries.shape[:2], vectors.dtype))
         return jnp.einsum(
             "iab,ib->ia", self.entries, jnp.broadcast_to(vectors, self.entries.shape[::2])
         )

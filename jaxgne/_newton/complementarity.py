@@ -101,12 +101,12 @@ class Complementarity:
         return Vector(tuple(self.own.split(own)[: len(self.inclusion.sets)]))
 
     def gradient(self, own: Array, total: Array | None = None) -> Array:
-        """F. An aggregative game may be given its total."""
+        """F. An aggregative game may be given its total, or one for each agent."""
         x, aggregate = self.profile(own), self.inclusion.aggregate
         if aggregate is None or total is None:
             given = self.inclusion.gradient(x).parts
         else:
-            given = aggregate.gradient(x, total).parts
+            given = ((total.ndim > 1 and aggregate.apart) or aggregate.gradient)(x, total).parts
         blocks = self.unfolding.decisions
         slopes = [part + block.slope for part, block in zip(given, blocks, strict=False)]
         table = self.own.join(slopes + [block.slope for block in blocks[len(given) :]])
