@@ -15,6 +15,8 @@ from .equilibration import equilibrate, inverse
 from .inclusion import Inclusion
 from .linearization import Linearization
 
+LEAST_CURVATURE = 1e-3  # as a share of the scale's own, for a variable that J spares
+
 
 class Scaling(Pytree):
     """In the variables x / ``scale`` the Jacobian's rows have size 1, and the data ``size``."""
@@ -42,14 +44,14 @@ def measure(
     scale = scale.map(
         lambda s, old: positive_or(s, old), earlier.scale if earlier else scale.full(1)
     )
-    least_share = scale.full(1e-3)  # of the scale's own curvature, for a variable that J spares
+    least_share = scale.full(LEAST_CURVATURE)
     if earlier:
         # Where F flattens, a growing scale would throw x ever farther past the solution.
         step = (3 * abs(point.primal) / force).map(
             lambda s: jnp.sqrt(jnp.where(s >= 0, s, jnp.inf))
         )
         most = step.maximum(earlier.scale)
-        least_share = scale.map(lambda s, most: jnp.where(s > most, 1.0, 1e-3), most)
+        least_share = scale.map(lambda s, most: jnp.where(s > most, 1.0, LEAST_CURVATURE), most)
         scale = scale.minimum(most)
     weight = 1 / scale
 

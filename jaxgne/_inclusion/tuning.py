@@ -11,6 +11,8 @@ from .._base.vectors import Point, Vector, finite_or, positive_or
 from .inclusion import Inclusion
 from .scaling import Scaling
 
+VISIBLE = 1e3  # rounding errors that a move must exceed to tell anything about the operator
+
 
 class Tuning(Pytree):
     stiffness: Array  # the Lipschitz constant of F, in the scaling's curvature
@@ -81,12 +83,12 @@ class Tuning(Pytree):
         position = _square(after.primal, scaling.curvature)
         multipliers = _square(after.dual, 1 / dual_steps) * self.coupling**2 / self.balance
         failed |= ~jnp.isfinite(changed)
-        visible = curved > (1e3 * after.eps) ** 2 * position  # above rounding
+        visible = curved > (VISIBLE * after.eps) ** 2 * position
 
         # On a monotone game, sound steps never speed up.
         stride = curved * self.stiffness + coupled * self.balance
         stride += priced * self.coupling**2 / self.balance
-        surged = stride > 25 * self.stride + (1e3 * after.eps) ** 2 * (position + multipliers)
+        surged = stride > 25 * self.stride + (VISIBLE * after.eps) ** 2 * (position + multipliers)
 
         # While F passes for a gradient, the steps must also respect its cocoercivity.
         turning = visible & (not insist) & (along * jnp.maximum(self.stiffness, 1) < 0.7 * changed)

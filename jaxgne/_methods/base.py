@@ -50,6 +50,7 @@ class Method(Pytree):
     _auto_share: ClassVar[float] = 0.7  # of the limit, at which the fastest modes hardly decay
     _consensus: ClassVar[str] = "damped"  # the form of the inclusion on a network
     _cocoercive: ClassVar[bool] = False  # whether the steps rest on F being so
+    _restarts: ClassVar[bool] = False  # whether automatic steps restart and follow faces
     _selects: ClassVar[bool] = False  # whether it follows an objective
 
     def __post_init__(self) -> None:
@@ -105,6 +106,10 @@ class Method(Pytree):
 
     def _check(self, inclusion: Inclusion) -> None:
         """Refuse a game that the method does not suit."""
+
+    def _mobility(self, x: Array) -> Array | float:
+        """How far a step can move points of a simplex, as a share of the most that it can."""
+        return 1.0
 
     def _lenient(self, inclusion: Inclusion, tuning: Tuning) -> Tuning:
         """The tuning by which to judge the last move."""

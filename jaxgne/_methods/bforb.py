@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.vectors import Point, Vector, finite_or
+from .._inclusion.faces import has_faces
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.linearization import Linearization
 from .._inclusion.scaling import Scaling
@@ -20,6 +22,9 @@ ENTROPY_GAIN = 2.0
 # Logits travel far while probabilities stand still, which the tuning mistakes for rest.
 MOST_BALANCE = 0.3
 LEAST_SHARE = 0.01  # of a balance that the tuning insists on
+# A probability leaves 0 in log(1 / shift) units of its logit. A larger shift would lose the
+# entropy's small slope on long simplices, and a smaller one brings back the wait.
+ENTROPY_SHIFT = 0.01
 
 
 class BFoRB(FoRB):
@@ -30,12 +35,19 @@ class BFoRB(FoRB):
 
     A softmax replaces the projection. The state keeps logits, so probabilities can vanish
     without underflow. Ananduta and Grammatico (2022), Algorithm 1, and on a network Algorithm 2.
+
+    Automatic steps restart as ``FoRB``'s do, and take the entropy of x plus a small shift, so that
+    a probability reaches 0, and leaves it, in finitely many steps. Other steps are the paper's.
     """
 
     _consensus = "laplacian"
 
+    @property
+    def _shift(self) -> float:
+        return ENTROPY_SHIFT if self._adapts else 0
+
     def init(self, inclusion: Inclusion, point: Point) -> Any:
-        image = inclusion.each_block(lambda block, part: block._to_mirror(part), point)
+        image = inclusion.each_block(lambda block, part: block._to_mirror(part, self._shift), point)
         return image, inclusion.forward(point)
 
     def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
@@ -43,11 +55,9 @@ class BFoRB(FoRB):
         push = inclusion.forward(point)
         image -= steps * (2 * push - earlier)
         pairs = inclusion.each_block(
-            lambda block, *rest: block._mirror_resolve(*rest), image, steps
+            lambda block, *rest: block._mirror_resolve(*rest, self._shift), image, steps
         )
         image, point = jax.tree.transpose(jax.tree.structure(image), None, pairs)
-        if self._adapts:  # a logit that sinks without end takes as long to come back
-            image = inclusion.each_block(lambda block, part: block._mirror_limit(part), image)
         return point, (image, push)
 
     def _tuned_steps(
@@ -64,9 +74,9 @@ class BFoRB(FoRB):
     def _plan(
         self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, steps: Point, point: Point
     ) -> Point:
-        """Lengthen automatic steps on long simplices, where few entries move at a time."""
+        """Lengthen automatic steps on long simplices, unless estimates on their faces do so."""
         simplices = [isinstance(block, Simplex) for block in inclusion.sets]
-        if not (self._adapts and any(simplices)):
+        if not (self._adapts and any(simplices)) or has_faces(inclusion):
             return steps
         model, x = Linearization(inclusion, point), point.primal
 
@@ -86,6 +96,10 @@ class BFoRB(FoRB):
         longest = max(part.shape[-1] for part in x.parts)
         gain = jnp.clip(1 / (ENTROPY_GAIN * used.peak()), 1, longest)
         return Point(steps.primal * on_simplices(x.full(gain), 1), steps.dual)
+
+    def _mobility(self, x: Array) -> Array | float:
+        """The softmax's slope is also at most the largest probability."""
+        return jnp.minimum(ENTROPY_GAIN * x.max(-1, keepdims=True) / x.sum(-1, keepdims=True), 1)
 
     def _lenient(self, inclusion: Inclusion, tuning: Tuning) -> Tuning:
         """A probability that leaves 0 speeds up, which is no sign of steps that are too long."""

@@ -14,9 +14,13 @@ class FoRB(Method):
 
     It evaluates the pseudogradient once an iteration, and only inside the local sets.
     Malitsky and Tam (2020); Ananduta and Grammatico (2022), equation (13).
+
+    With automatic steps it restarts from the average of its latest iterates whenever that has the
+    smaller residual, and fits each player's step on a simplex to the face on which it moves.
     """
 
     _auto_share = 0.98
+    _restarts = True
 
     def init(self, inclusion: Inclusion, point: Point) -> Any:
         return inclusion.forward(point)

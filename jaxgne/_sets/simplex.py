@@ -1,5 +1,6 @@
 """Shares of a fixed total, with the entropy as their mirror map."""
 
+import math
 from typing import Any
 
 import jax
@@ -41,17 +42,24 @@ class Simplex(BoundedSum):
     def _limits(self, dtype: Any) -> tuple[Any, Any, Any, Any]:
         return 0.0, self._only_allowed(jnp.inf, 0.0), self.total, self.total
 
-    def _to_mirror(self, x: Array) -> Array:
+    def _to_mirror(self, x: Array, shift: float = 0) -> Array:
         # No multiplicative step leaves an exact zero, so start just above it.
         shares = x / jnp.maximum(jnp.expand_dims(self.total, -1), jnp.finfo(x.dtype).tiny)
-        return jnp.log(jnp.maximum(shares, jnp.finfo(x.dtype).eps ** 0.5))
+        return jnp.log(jnp.maximum(shares + shift / x.shape[-1], jnp.finfo(x.dtype).eps ** 0.5))
 
-    def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
-        logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf))
-        return self._only_allowed(logits, 0.0), jnp.expand_dims(self.total, -1) * jnp.exp(logits)
+    def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
+        """The entries share a ``shift`` equally.
 
-    def _mirror_limit(self, image: Array) -> Array:
-        return jnp.maximum(image, jnp.log(jnp.finfo(image.dtype).eps / image.shape[-1]))
+        Scaling once, and again after the cut at 0, stands in for the Bregman projection's search.
+        It has the same fixed points: equal costs on the support, and no less off it.
+        """
+        logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf)) + math.log1p(shift)
+        shares = jnp.exp(logits)
+        if shift:
+            least = shift / image.shape[-1]
+            logits, shares = jnp.maximum(logits, math.log(least)), jnp.maximum(shares - least, 0)
+            shares /= shares.sum(axis=-1, keepdims=True)
+        return self._only_allowed(logits, 0.0), jnp.expand_dims(self.total, -1) * shares
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         steps = tie_rows(self._only_allowed(steps, jnp.inf))

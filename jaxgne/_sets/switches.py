@@ -1,6 +1,7 @@
 """The expected values of on/off switches, of which at most k are on."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array, lax
 from .._base.control import anywhere
 from .base import Shape, clamp, tie_rows
 from .sums import BoundedSum
+
+FEW_SWITCHES = 32  # up to which comparing all pairs is faster than sorting
 
 
 class SwitchHull(BoundedSum):
@@ -48,52 +51,73 @@ class SwitchHull(BoundedSum):
         shares = jax.nn.softmax(jnp.where(counts <= self.at_most[..., None], ways, -jnp.inf))
         return zero + jnp.sum(shares * counts, axis=-1, keepdims=True) / size
 
-    def _to_mirror(self, x: Array) -> Array:
+    def _to_mirror(self, x: Array, shift: float = 0) -> Array:
         """Exact at the start and for independent switches, and a near inverse elsewhere."""
+        if self.at_most is None:
+            x = (x + shift) / (1 + 2 * shift)
         margin = jnp.finfo(x.dtype).eps ** 0.5
         both = jnp.clip(jnp.stack([x, self._start(jnp.zeros_like(x))]), margin, 1 - margin)
         logits = jax.scipy.special.logit(both)
         return logits[0] - logits[1]
 
-    def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
+    def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
         if self.at_most is None:
-            return image, jax.nn.sigmoid(image)
-        # A batch has one shape, so the recursion's width follows the largest limit at run time.
-        size = image.shape[-1]
-        widths = [*(8 * 4**k for k in range(10) if 16 * 4**k <= size), size]
-        level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
-        branches = [functools.partial(_mean_action, width) for width in widths]
-        return image, lax.switch(level, branches, image, self.at_most)
-
-    def _mirror_limit(self, image: Array) -> Array:
-        deepest = jnp.log(jnp.finfo(image.dtype).eps)
-        return jnp.clip(image, deepest, -deepest if self.at_most is None else None)
+            held, mean = image, jax.nn.sigmoid(image)
+            if shift:
+                held = clamp(image, math.log(shift / (1 + shift)), math.log((1 + shift) / shift))
+        else:
+            held = _within_rounding(image, self.at_most)
+            # A batch has one shape, so the recursion's width follows the largest limit at run time.
+            size = image.shape[-1]
+            widths = [*(8 * 4**k for k in range(10) if 16 * 4**k <= size), size]
+            level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
+            branches = [functools.partial(_mean_action, width) for width in widths]
+            mean = lax.switch(level, branches, held, self.at_most)
+            # A shift beyond rounding would move the sum off its limit.
+            shift = min(shift, size * float(jnp.finfo(image.dtype).eps))
+        return (held, clamp((1 + 2 * shift) * mean - shift, 0, 1)) if shift else (image, mean)
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
         steps = steps if self.at_most is None else tie_rows(steps)
         return steps if gain is None else steps * gain
 
 
+def _within_rounding(logits: Array, at_most: Array) -> Array:
+    """Logits below 2·log(1/eps) with the same mean action, up to rounding.
+
+    A switch competes with staying off, and with the best one that the limit leaves out. Far above
+    that rival it is on, and far below it is off. If the rival is far above 0 the limit is met, and
+    only differences count.
+    """
+    depth, most = -math.log(jnp.finfo(logits.dtype).eps), at_most[..., None]
+    if (size := logits.shape[-1]) <= FEW_SWITCHES:
+        reached = (logits[..., j, None] >= logits for j in range(size))
+        ordered, rank = logits, sum(flag.astype(logits.dtype) for flag in reached)
+    else:
+        ordered, rank = jnp.sort(logits), jnp.arange(size, 0, -1)
+    rival = jnp.max(jnp.where(rank > most, ordered, 0), axis=-1, keepdims=True, initial=0)
+    return clamp(logits - rival, -depth, depth) + jnp.minimum(rival, depth)
+
+
 def _mean_action(width: int, logits: Array, at_most: Array) -> Array:
     """E[a] for P(a) ∝ exp(logits·a) on Σa ≤ at_most ≤ width, in O(switches · width).
 
-    ``weights[c]`` is the log of the total weight of the settings of the switches so far that
-    turn at most c on. Going back, each switch is on with a known chance given the count left.
+    Let W[c] be the total weight of the settings of the switches so far that turn at most c on.
+    The ratios W[c − 1] / W[c] lie in [0, 1], so the recursion needs no logarithms. Going back, each
+    switch is on with a known chance given the count left.
     """
-    counts = jnp.arange(width + 1).reshape(-1, *[1] * (logits.ndim - 1))
+    counts = jnp.arange(1, width + 1).reshape(-1, *[1] * (logits.ndim - 1))
     pad = [(0, 0)] * (logits.ndim - 1)
 
-    def add_switch(weights: Array, logit: Array) -> tuple[Array, Array]:
-        on = jnp.pad(weights[:-1], [(1, 0), *pad], constant_values=-jnp.inf) + logit
-        odds = jnp.exp(-jnp.abs(on - weights))
-        chance = jnp.where(on > weights, 1, odds) / (1 + odds)
-        return jnp.maximum(on, weights) + jnp.log(1 + odds), chance
+    def add_switch(ratios: Array, weight: Array) -> tuple[Array, Array]:
+        odds, fewer = weight * ratios, weight * jnp.pad(ratios[:-1], [(1, 0), *pad])
+        return ratios * (1 + fewer) / (1 + odds), odds / (1 + odds)
 
     def draw_switch(left: Array, chance: Array) -> tuple[Array, Array]:
         on = left * chance
         return left - on + jnp.pad(on[1:], [(0, 1), *pad]), on.sum(axis=0)
 
-    empty = jnp.zeros((width + 1, *logits.shape[:-1]), logits.dtype)
-    _, chances = lax.scan(add_switch, empty, jnp.moveaxis(logits, -1, 0))
-    left = empty + (counts == jnp.minimum(at_most, width))
+    ones = jnp.ones((width, *logits.shape[:-1]), logits.dtype)
+    _, chances = lax.scan(add_switch, ones, jnp.moveaxis(jnp.exp(logits), -1, 0))
+    left = ones * (counts == jnp.minimum(at_most, width))
     return jnp.moveaxis(lax.scan(draw_switch, left, chances, reverse=True)[1], 0, -1)

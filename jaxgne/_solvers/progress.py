@@ -7,12 +7,14 @@ from jax import Array
 
 from .._base.pytree import Pytree
 from .._base.vectors import Point, Vector, finite_or
+from .._inclusion.faces import PerPlayer
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
 from .._judge.certificates import drift_proves_infeasible
 from .._methods.base import State
 from .base import first_of
+from .restarts import Average
 from .status import RUNNING, Status
 
 
@@ -27,6 +29,8 @@ class Progress(Pytree):
     round_residual: Array  # and the residual there
     history: Any
     strictness: Array  # the factor on the residual that brings it in line with the judge's
+    average: Average | None  # over this round, if the method restarts
+    shares: PerPlayer  # of the bounds on the simplices' coupling, if the steps follow their faces
 
     @property
     def running(self) -> Array:

@@ -1,8 +1,9 @@
 """The loop that runs every splitting method.
 
 The inner loop runs scans of the method's step, with a residual check after each. Its iterations
-are grouped into rounds of growing length. After a round it may pause for a review, which does
-what is too costly for every check: certificates, measuring the units anew, and asking the judge.
+are grouped into rounds of growing length. After a round it may restart from the round's average,
+and pause for a review, which does what is too costly for every check: certificates, measuring the
+units anew, and asking the judge.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from jax import Array, lax
 from .._base.control import when
 from .._base.pytree import select, static
 from .._base.vectors import Point, Vector
+from .._inclusion.faces import Faces, first_shares, has_faces
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling, measure
 from .._inclusion.tuning import Tuning
@@ -23,6 +25,7 @@ from .._methods.base import Method, State
 from .._methods.momentum import Momentum
 from .base import Outcome, Solver, Task, first_of
 from .progress import Progress, certified, has_escaped, horizon_of
+from .restarts import Average
 from .status import PAUSED, STALLED, UNFINISHED, Status
 
 CHECK_EVERY = 15  # odd, so that two checks see opposite ends of an oscillation
@@ -43,6 +46,8 @@ class _Loop:
         self.task, self.method, self.budget = task, solver.method, solver.budget
         self.topology, self.limits, self.recorder = task.topology, task.limits, task.recorder
         self.origin = task.topology.gather(task.start)
+        self.restarts = self.method._restarts and self.method._adapts
+        self.on_faces = self.restarts and has_faces(self.topology.whole)
 
     def run(self) -> Outcome:
         end, scaling = self._converge(*self._begin())
@@ -82,6 +87,8 @@ class _Loop:
             error,
             history,
             jnp.ones_like(error),
+            Average.empty(state) if self.restarts else None,
+            first_shares(topology.whole) if self.on_faces else {},
         )
         return progress, scaling
 
@@ -91,10 +98,13 @@ class _Loop:
         horizon = horizon_of(topology.whole, scaling, self.origin)
 
         def iterate(progress: Progress, scaling: Scaling) -> Progress:
-            units = topology.units(scaling, progress.state.point)
+            point, faces = progress.state.point, None
+            if self.on_faces:
+                faces = Faces.of(topology.whole, scaling, topology.gather(point))
+            units = topology.units(faces.rest if faces else scaling, point)
             return lax.while_loop(
                 lambda progress: progress.running,
-                lambda progress: self._advance(progress, scaling, units, fixed, horizon),
+                lambda progress: self._advance(progress, scaling, units, faces, fixed, horizon),
                 progress,
             )
 
@@ -160,11 +170,14 @@ class _Loop:
         progress: Progress,
         scaling: Scaling,
         units: Scaling,
+        faces: Faces | None,
         fixed: Point | None,
         horizon: Vector,
     ) -> Progress:
         """Run one scan of steps, and check where it ended."""
         method, gather, before = self.method, self.topology.gather, progress.state.point
+        if faces:
+            units = faces.completed(units, progress.shares)
         inclusion, plan = method._prepare(self.topology, units, progress.tuning, fixed, before)
         after, stalled = self._scan(progress, scaling, inclusion, plan)
         point, error = after.state.point, after.residual
@@ -187,9 +200,17 @@ class _Loop:
             failed &= tuning.stiffness > point.eps**-2
         state, error = select(redo, (progress.state, progress.residual), (after.state, error))
         after = after._replace(state=state, residual=error, tuning=tuning)
+        if faces:
+            ends = gather(before).primal, gather(point).primal
+            shares = faces.learn(self.topology.whole, after.shares, *ends, method._mobility)
+            after = after._replace(shares=shares)
 
         length = jnp.maximum(FIRST_ROUND[inclusion.affine], after.round_start // 2)
         round_over = after.iterations - after.round_start >= length
+        if after.average:
+            after = after._replace(average=after.average.including(state))
+            after = when(round_over, lambda p: self._restart(p, scaling), after)
+            error = after.residual
         status = first_of(
             (escaped & (failed | ~redo), Status.DIVERGED),
             (failed, Status.NON_FINITE),
@@ -200,6 +221,20 @@ class _Loop:
         )
         renewed = after.new_round()._replace(tuning=tuning.rebalanced())
         return select(round_over, renewed, after)._replace(status=status)
+
+    def _restart(self, progress: Progress, scaling: Scaling) -> Progress:
+        """Go on from the round's average, if its residual is the smaller."""
+        assert progress.average is not None
+        mean = progress.average.state
+        error = self._residual(progress, scaling, mean.point)
+        better = progress._replace(state=mean, residual=error)
+        progress = select(error < progress.residual, better, progress)
+        return self._recorded(progress._replace(average=Average.empty(mean)))
+
+    def _recorded(self, progress: Progress) -> Progress:
+        """Bring the history's last row up to date."""
+        row = progress.iterations, progress.extra, progress.state.point, progress.residual
+        return progress._replace(history=self.recorder.write(progress.history, *row))
 
     def _review(
         self, before: Point, progress: Progress, scaling: Scaling
@@ -238,20 +273,13 @@ class _Loop:
                 UNFINISHED if hands_on else STALLED,
             ),
         )
-        history = self.recorder.write(
-            progress.history, progress.iterations, progress.extra, point, error
-        )
-        return progress._replace(
-            status=status, residual=error, strictness=2 * strictness, history=history
-        )
+        progress = progress._replace(status=status, residual=error, strictness=2 * strictness)
+        return self._recorded(progress)
 
     def _remeasure(self, carry: tuple[Progress, Scaling]) -> tuple[Progress, Scaling]:
         """Judge a nonlinear game's point by its own Jacobian, and not by an earlier one."""
         progress, point, topology = carry[0], carry[0].state.point, self.topology
         scaling = measure(topology.whole, topology.gather(point), self.origin, carry[1])
         error = self._residual(progress, scaling, point)
-        history = self.recorder.write(
-            progress.history, progress.iterations, progress.extra, point, error
-        )
         tuning = progress.tuning.carried_to(scaling)
-        return progress._replace(residual=error, tuning=tuning, history=history), scaling
+        return self._recorded(progress._replace(residual=error, tuning=tuning)), scaling
