@@ -1,7 +1,8 @@
-"""Figure 2 of Ananduta and Grammatico (2022): B-FoRB against FoRB on one core.
+"""B-FoRB against FoRB on one core, on the games of Ananduta and Grammatico (2022).
 
-Each solver runs to the paper's stop, a move of at most 1e-5, and to a residual of 1e-5. jaxgne
-stops by its own relative residual, at 1e-6, and the tables show the outside one.
+The first table counts iterations on all three games. The rest is the paper's Figure 2, on Cournot
+games. There each solver runs to the paper's stop, a move of at most 1e-5, and to a residual of
+1e-5. jaxgne stops by its own relative residual, at 1e-6, and the tables show the outside one.
 """
 
 from harness import describe, figure_options, pin_to_one_core, table
@@ -14,7 +15,7 @@ from matplotlib import pyplot as plt
 
 import jaxgne as gne
 import osqp_forb
-from jaxgne.games import ParticipationCournot
+from jaxgne.games import DemandSide, FlowControl, ParticipationCournot
 from jaxgne.methods import BFoRB, FoRB, ProjectedFoRB
 from racing import draw, members, timed_ready
 
@@ -33,6 +34,22 @@ OTHERS = {
 }
 HEADER = ["Iterations", "µs each", "ms to the stop", "Residual there"]
 HEADER += ["Iterations to 1e-5", "ms to 1e-5", "Residual there", "Reached"]
+
+
+def iteration_counts(count):
+    """Both methods on each model at its default size, with automatic steps and tol=1e-6."""
+    rows = []
+    for model in (ParticipationCournot, DemandSide, FlowControl):
+        games = [member.game() for member in members(draw(model, count)[0])]
+        for method in (BFoRB, FoRB):
+            sols = [gne.solve(game, method(), tol=1e-6) for game in games]
+            solved = sum(bool(sol.success) for sol in sols)
+            counts = np.percentile([int(sol.iterations) for sol in sols], [50, 90, 100])
+            names = model.__name__, method.__name__
+            rows.append([*names, f"{solved}/{count}", *(f"{n:.0f}" for n in counts)])
+        jax.clear_caches()
+    header = ["Model", "Method", "Solved", "Median iterations", "90th percentile", "Most"]
+    return table(header, rows)
 
 
 def game_of(model, listed):
@@ -124,6 +141,7 @@ def main():
     middle, firms, markets = (20, 9), range(10, 31, 5), range(5, 11)
     if options.quick:
         middle, firms, markets = (5, 4), (5, 8), (3, 4)
+    counts = iteration_counts(3 if options.quick else 100)
     baseline, text = head_to_head(middle, 1 if options.quick else 3)
     series = [(n, middle[1]) for n in firms], [(middle[0], m) for m in markets]
     results = {}
@@ -135,7 +153,7 @@ def main():
             results[size, name] = measure(members(batch), *solver)[0]
     rows = [[*size, name, *summary(runs)] for (size, name), runs in results.items()]
     text += "\n" + table(["N", "M", "Solver", *HEADER], rows)
-    (options.out / "bforb_vs_forb.md").write_text(text, "utf-8")
+    (options.out / "bforb_vs_forb.md").write_text(f"{counts}\n{text}", "utf-8")
     draw_figure(results, series, middle, baseline, options.out / "bforb_vs_forb.png")
 
 

@@ -73,6 +73,23 @@ def test_switch_mirror_map_equals_the_enumerated_softmax():
     assert_close(found, jax.nn.softmax(scores) @ actions, 1e-12)
 
 
+def test_the_mirror_map_of_many_switches_ignores_a_common_rise_once_the_limit_is_met():
+    logits = np.random.default_rng(0).normal(size=(2, 40)) + np.array([[100.0], [5000.0]])
+    _, found = SwitchHull(np.array([1, 1]))._mirror_resolve(logits, None)
+    assert_close(found, jax.nn.softmax(logits), 1e-11)
+
+
+def test_the_shifted_entropy_projects_exactly_and_reaches_zero():
+    logits = np.random.default_rng(0).normal(size=(50, 7)) * np.geomspace(0.1, 100, 50)[:, None]
+    simplex, shift = gne.Simplex(2.0), 0.7
+    image, x = map(np.asarray, simplex._mirror_resolve(logits, None, shift))
+    assert_close(x.sum(1), np.full(50, 2.0), 1e-14)
+    assert_close(image, simplex._to_mirror(x, shift), 1e-13)
+    # The conditions of the Bregman projection: one multiplier on the support, and more off it.
+    rise = image - logits
+    assert (x == 0).any() and abs((rise - rise.min(1, keepdims=True))[x > 0]).max() < 1e-12
+
+
 def test_a_bounded_sum_ends_at_the_projection_from_any_hint():
     random, shape = np.random.default_rng(0), (4000, 6)
     lower = random.integers(-2, 1, shape) / 2

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.checks import as_real, require
+from .._base.control import anywhere
 from .base import Shape, tie_rows
 from .sums import BoundedSum
 
@@ -48,17 +49,13 @@ class Simplex(BoundedSum):
         return jnp.log(jnp.maximum(shares + shift / x.shape[-1], jnp.finfo(x.dtype).eps ** 0.5))
 
     def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
-        """The entries share a ``shift`` equally.
-
-        Scaling once, and again after the cut at 0, stands in for the Bregman projection's search.
-        It has the same fixed points: equal costs on the support, and no less off it.
-        """
-        logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf)) + math.log1p(shift)
+        """The entries share a ``shift`` equally."""
+        logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf))
         shares = jnp.exp(logits)
-        if shift:
-            least = shift / image.shape[-1]
-            logits, shares = jnp.maximum(logits, math.log(least)), jnp.maximum(shares - least, 0)
-            shares /= shares.sum(axis=-1, keepdims=True)
+        if least := shift / image.shape[-1]:
+            factor = _bregman_factor(shares, least)
+            logits = jnp.maximum(logits + jnp.log(factor), math.log(least))
+            shares = jnp.maximum(factor * shares - least, 0)
         return self._only_allowed(logits, 0.0), jnp.expand_dims(self.total, -1) * shares
 
     def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
@@ -66,3 +63,21 @@ class Simplex(BoundedSum):
         if gain is None:
             return steps
         return steps * gain / jnp.where(self.total > 0, self.total, 1)[..., None]
+
+
+def _bregman_factor(shares: Array, least: float) -> Array:
+    """The c with Σ max(c·shares − least, 0) = 1, by Newton's method, which falls to it exactly."""
+
+    def improve(shares: Array, factor: Array) -> Array:
+        support = factor * shares > least
+        total = jnp.sum(jnp.where(support, shares, 0), axis=-1, keepdims=True)
+        return (1 + least * jnp.sum(support, axis=-1, keepdims=True, dtype=shares.dtype)) / total
+
+    fixed = lax.stop_gradient(shares)
+    first = jnp.full_like(fixed[..., :1], 1 + least * shares.shape[-1])
+    _, factor = lax.while_loop(
+        lambda pair: anywhere(jnp.any(pair[1] < pair[0])),
+        lambda pair: (pair[1], jnp.minimum(pair[1], improve(fixed, pair[1]))),
+        (jnp.full_like(first, jnp.inf), first),
+    )
+    return improve(shares, factor)  # this last step carries the derivatives
