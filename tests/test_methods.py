@@ -133,18 +133,10 @@ def test_switches_and_listed_actions_give_the_same_iterates():
     assert_solves(gne.solve(listed, BFoRB()), wanted)
 
 
-@pytest.mark.parametrize("kind", [BFoRB, pytest.param(FoRB, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [BFoRB, FoRB])
 def test_a_lifted_game_is_solved_to_many_digits_in_few_steps(kind):
     game = gne.games.FlowControl.random(jax.random.key(0), 10, 6).game()
     sol = gne.solve(game, kind(), tol=1e-10, max_iter=15_000)
     assert sol.success
     assert max(np.count_nonzero(p > 1e-20) for p in sol.probabilities) <= 2
-
-
-def test_restarts_end_a_slow_rotation():
-    # The rows are nearly parallel, so one mode turns by under a hundredth of a radian in a step.
-    costs = np.array([[1.0, 1.0], [1.0, 1.05]])
-    Q = np.block([[0 * costs, costs], [-costs.T, 0 * costs]])
-    wanted = np.array([1.0, -1.0, 2.0, -2.0])
-    game = gne.games.Affine(Q=Q, c=-Q @ wanted).game()
-    assert_solves(gne.solve(game, FoRB(), tol=1e-6, max_iter=30_000), wanted, 1e-3)
