@@ -3,6 +3,7 @@
 from . import games, methods, plot
 from ._analysis.design import design
 from ._analysis.diagnose import diagnose
+from ._analysis.equilibria import equilibria
 from ._analysis.explain import explain_derivative
 from ._analysis.pure import pure_equilibrium
 from ._analysis.selection import select
@@ -62,6 +63,7 @@ __all__ = [
     "Switches",
     "design",
     "diagnose",
+    "equilibria",
     "explain_derivative",
     "games",
     "load",

@@ -78,7 +78,7 @@ def allocation(
         ax.bar(range(len(decisions)), decisions)
         _ticks(ax.xaxis, labels, len(decisions))
         return _labelled(ax, xlabel="variable", ylabel="decision")
-    limit = limits[constraint]
+    limit, known = limits[constraint], players or outcome.names()
     shares = limit.value[None] if limit.shares is None else limit.shares
     if len(shares) > _MOST_NAMES:
         shares, players = np.stack([shares.clip(0).sum(0), shares.clip(None, 0).sum(0)]), None
@@ -89,13 +89,14 @@ def allocation(
         bars = ax.bar(places, row, bottom=bottom, color=colour)
         above, below = above + row.clip(0), below + row.clip(None, 0)
         if limit.shares is shares and (players or len(shares) <= 10):
-            legend.append((bars, players[index] if players else f"player {index}"))
+            legend.append((bars, known[index]))
     if np.min(below) < -1e-3 * np.max(above):  # the top of a bar is then not the total
         legend.append((ax.scatter(places, limit.value, c="black", marker="D", zorder=3), "total"))
+    whose = f" on {', '.join(known[i] for i in limit.players)}" if limit.players else ""
     for name, bound, style in (("limit", limit.upper, "-"), ("lower limit", limit.lower, ":")):
         if (finite := np.isfinite(bound)).any():
             ends = places[finite] - 0.48, places[finite] + 0.48
-            legend.append((ax.hlines(bound[finite], *ends, "black", style), name))
+            legend.append((ax.hlines(bound[finite], *ends, "black", style), name + whose))
     handles, names = [handle for handle, _ in legend], [_label(name) for _, name in legend]
     ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     _ticks(ax.xaxis, labels, len(places))

@@ -1,5 +1,7 @@
 """Constraints that bind only some players, and nonconvex ones. SciPy's best responses judge."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import jaxgne as gne
 from fields import own_constraints as library
 from jaxgne import Status
+from jaxgne._analysis.outcome import Outcome
 
 from .common import assert_close
 
@@ -113,3 +116,28 @@ def test_what_needs_joint_convexity_is_refused_by_name(game):
 def test_bad_players_are_named(players, message):
     with pytest.raises(ValueError, match=message):
         leader(1.0, players)
+
+
+def test_a_pure_equilibrium_restricts_only_the_players_who_are_bound():
+    """Both like their last action, and the numbers of their actions may add up to 2."""
+    wishes = -np.stack(np.indices((3, 3)))
+
+    def actions(players, costs=wishes, row=(0, 1, 2, 0, 1, 2), limit=2):
+        pure = gne.pure_equilibrium(
+            gne.FiniteGame(costs, [gne.LinearInequality(row, limit, players)])
+        )
+        assert pure.success
+        return pure.actions.tolist()
+
+    assert actions([1]) == [2, 0]
+    assert actions([0]) == [0, 2]
+    # At the start the first has no feasible action, until the second moves for its own reasons.
+    assert actions([0], row=(0, 1, 2, 2, 1, 0), limit=1) == [1, 2]
+
+
+def test_an_outcome_knows_whom_a_constraint_binds():
+    limits = [gne.Inequality(lambda x, _, b=b: x.prod() - b, players=[1]) for b in (2 + 1e-10, 3)]
+    game = gne.Game([lambda x, _: x @ x] * 2, [1, 1], shared=limits)
+    sol = types.SimpleNamespace(status=0, x=np.array([1.0, 2.0]), multipliers=np.array([[1], [0]]))
+    found = [(limit.players, limit.binds.tolist()) for limit in Outcome(game, sol).limits()]
+    assert found == [((1,), [True]), ((1,), [False])]

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._game.formulation import BaseGame
+from .._game.formulation import BaseGame, Parts, Term
+from .._game.layout import layout_of
 from .._solve.solution import Solution
 
 
@@ -18,12 +20,13 @@ class Limit(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     price: np.ndarray
+    size: np.ndarray  # of the players' parts in the value, against which its slack is measured
+    players: tuple[int, ...] | None  # the only ones whom it binds
 
     @property
     def binds(self) -> np.ndarray:
-        size = abs(self.value) if self.shares is None else abs(self.shares).sum(axis=0)
         slack = np.minimum(self.upper - self.value, self.value - self.lower)
-        return (self.price != 0) & (slack <= 1e-3 * size) | (slack <= 1e-7 * size)
+        return (self.price != 0) & (slack <= 1e-3 * self.size) | (slack <= 1e-7 * self.size)
 
 
 class Outcome:
@@ -35,6 +38,12 @@ class Outcome:
         self.whole = game._formulate(x.dtype)
         self.parts = tuple(
             jnp.asarray(sol._strategy) if p is None else p for p in self.whole.split(x)
+        )
+
+    def names(self) -> list[str]:
+        layout = layout_of(self.game)
+        return (
+            list(layout.names) if layout else [f"player {i}" for i in range(self.whole.n_players)]
         )
 
     def decisions(self) -> list[np.ndarray]:
@@ -60,5 +69,17 @@ class Outcome:
             shares = term.shares and np.reshape(
                 np.asarray(term.shares(self.parts)), (self.whole.n_players, len(rows[0]))
             )
-            found.append(Limit(type(source).__name__, shares, *rows))
+            kind, (value, lower, upper, price) = type(source).__name__, rows
+            size = abs(self._slopes(term) if shares is None else shares).sum(axis=0)
+            players = None if self.whole.is_common(term) else term.players
+            found.append(Limit(kind, shares, value, lower, upper, price, size, players))
         return found
+
+    def _slopes(self, term: Term) -> np.ndarray:
+        """Each player's share of a constraint's linearisation, as (players, rows)."""
+
+        def along(move: Parts) -> jax.Array:
+            return jax.jvp(term.function, (self.parts,), (move,))[1].ravel()
+
+        still = tuple(map(jnp.zeros_like, self.parts))
+        return np.nan_to_num(self.whole.each_alone(along, self.parts, still), posinf=0, neginf=0)

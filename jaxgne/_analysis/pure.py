@@ -52,6 +52,7 @@ def pure_equilibrium(
     The agent who gains most moves to its exact best response, until no one gains more than
     ``epsilon``. That ends in every potential game; elsewhere the status may be ``MAX_ITER``.
     Constraints hold for the actions themselves, and while they are broken, moves repair them first.
+    One with ``players`` restricts only those, so the others' moves may break it on the way.
 
     ``init`` is a mixed solution, whose likeliest actions are then the start. By default each agent
     starts at its action nearest 0. Continuous decisions must be the lifted copy of the action.
@@ -95,6 +96,7 @@ class _Deviations:
         sets = game._action_set()
         self.actions, allowed = sets._distribution(jnp.zeros(self.shape, dtype))[0], sets._list()[1]
         self.shared = [term for term in self.whole.terms if term.kind == "multipliers"]
+        self.common = all(map(self.whole.is_common, self.shared))
         self.allowed = jnp.ones(self.shape, bool) if allowed is None else allowed
         self.local_excess = self._each_action(self._local_excess)
 
@@ -136,7 +138,11 @@ class _Deviations:
         def column(y: Parts) -> tuple[Array, Array]:
             excess = jnp.zeros(len(numbers), self.dtype)
             for term in self.shared:
-                values = term.function(x) + self.whole.change_alone(term, y, x)
+                change = self.whole.change_alone(term, y, x)
+                if term.players is not None:  # the others' moves are not held against them
+                    zero = jnp.zeros((len(numbers), *change.shape[1:]), change.dtype)
+                    change = zero.at[np.array(term.players)].set(change)
+                values = term.function(x) + change
                 excess += _excess(term, values).reshape(len(numbers), -1).sum(axis=-1)
             return self.costs_alone(y, x) + self.whole.nonsmooth_costs(y), excess
 
@@ -172,16 +178,16 @@ def _search(game: BaseGame, start: Start | None, options: Options) -> PureEquili
             # Only the moves that leave the least violation count: at a feasible profile, none.
             gains = jnp.where(excess <= least, _at(costs, numbers)[:, None] - costs, -jnp.inf)
             gaps = jnp.maximum(gains.max(axis=-1), 0)
+            stuck = (violation > 0) & (least >= violation)
+            if not deviations.common:  # an agent whom a constraint does not bind may yet mend it
+                stuck &= ~(gaps.max() > options.tol)
             status = first_of(
                 (
                     jnp.isnan(excess).any() | (violation == 0) & jnp.isnan(gains).any(),
                     Status.NON_FINITE,
                 ),
                 ((violation == 0) & (gaps.max() <= options.tol), Status.SOLVED),
-                (
-                    (violation > 0) & (least >= violation) | (count >= options.max_iter),
-                    Status.MAX_ITER,
-                ),
+                (stuck | (count >= options.max_iter), Status.MAX_ITER),
             )
             ranks = jnp.where(excess <= least, jnp.nan_to_num(gains), -jnp.inf)
             agent, action = jnp.unravel_index(ranks.argmax(), ranks.shape)

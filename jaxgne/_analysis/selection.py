@@ -20,6 +20,7 @@ from .._base.rewriting import see_through
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, positive_or
 from .._game.formulation import BaseGame
+from .._game.layout import Flattened, layout_of
 from .._game.network import Network
 from .._inclusion.constants import probe
 from .._inclusion.inclusion import Inclusion
@@ -84,6 +85,7 @@ def select(
     batch_axes, params = np.ndim(game._batch_marker), getattr(game, "params", None)
     params = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape[batch_axes:], p.dtype), params)
     reader = Reader(options.dtype, params)
+    objective = Flattened.of(objective, layout_of(game))
     objective = reader.scalar("objective(x, params)", objective, "cost", game._profile_shape())
     accuracy = DEFAULT_ACCURACY[options.dtype.name] if accuracy is None else accuracy
     accuracy = jnp.asarray(as_setting("accuracy", accuracy, 0, 1), options.dtype)

@@ -56,7 +56,7 @@ def verify(game: BaseGame, sol: Any) -> Verification:
     game, start, options = as_request(
         game, None, RESPONSE_TOL[common_dtype(game).name], 20_000, sol
     )
-    if isinstance(game, MixedGame) and getattr(sol, "_strategy", None) is None:
+    if isinstance(game, MixedGame) and (start is None or start.strategy is None):
         raise TypeError("To verify a mixed game, pass its solution: x alone has no strategies.")
     if start is None or start.x.shape != game._profile_shape():
         raise ValueError(

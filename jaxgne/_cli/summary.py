@@ -26,7 +26,7 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
     if finite and (costs is not None or len(decisions) * sol.x.size**2 <= MOST_CHECKED):
         report = verify(game, sol)
     costs = contents.model._costs(np.asarray(sol.x)) if costs is None else costs
-    names = contents.players or [f"player {index}" for index in range(len(decisions))]
+    names = contents.players or outcome.names()
     players = [
         {
             "name": name,
@@ -46,6 +46,7 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
             "value": as_lists(limit.value[row]),
             "price": as_lists(limit.price[row]),
         }
+        | ({"players": [names[index] for index in limit.players]} if limit.players else {})
         for limit in outcome.limits()
         for row in np.flatnonzero(limit.binds)
     ]
@@ -93,7 +94,7 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
         lines += ["", f"The largest violation of a constraint is {_number(data['violation'])}."]
     elif data["multipliers"]:
         rows = [
-            [plain(row["constraint"]), _number(row["value"]), _number(row["price"])]
+            [plain(_constraint(row)), _number(row["value"]), _number(row["price"])]
             for row in data["binding"]
         ]
         lines += [
@@ -112,6 +113,10 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
     if hasattr(contents.model, "payoffs"):
         lines.append("A cost is the negative of the file's payoff.")
     return "\n".join(lines)
+
+
+def _constraint(row: dict[str, Any]) -> str:
+    return row["constraint"] + (f" on {', '.join(row['players'])}" if "players" in row else "")
 
 
 def _number(value: Any, digits: int = 6) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,6 +20,7 @@ from .._sets.duals import Range
 from .formulation import Term
 
 ByPlayer = Callable[[Array], Array]  # turns a profile into a row for each player
+Players = Sequence[int | str] | None  # a game turns names into numbers
 
 
 class Constraint(Pytree):
@@ -38,11 +39,12 @@ class OnPlayers(Constraint):
 
     players: tuple[int, ...] | None = static(default=None, kw_only=True)
 
-    def _bind(self, players: Sequence[int] | None) -> None:
+    def _bind(self, players: Players) -> None:
         if players is not None:
             if np.ndim(players) != 1 or len(players) == 0:
                 raise ValueError(f"players must list at least one player, not {players!r}.")
-            players = tuple(sorted({as_count("Each of players", i, minimum=0) for i in players}))
+            numbers = {as_count("Each of players", i, 0) for i in players if not isinstance(i, str)}
+            players = (*sorted(numbers), *(str(i) for i in players if isinstance(i, str)))
         self._set(players=players)
 
     def _term(self, rows: ByPlayer, contributions: ByPlayer, params: Any) -> Term:
@@ -59,7 +61,7 @@ class LinearInequality(OnPlayers):
     """The constraint ``A @ x <= b``, on the flattened profile. An infinite b is no limit.
 
     A may be a SciPy sparse matrix or a BCOO. If ``players`` lists some players, it binds only
-    those, and they share its multipliers.
+    those, and they share its multipliers. For named players, A may be a dict of blocks.
 
     >>> gne.LinearInequality([[1.0, 1.0]], [1.0])
     LinearInequality(A=float64[1, 2], b=float64[1])
@@ -68,8 +70,9 @@ class LinearInequality(OnPlayers):
     A: Any
     b: Any
 
-    def __init__(self, A: Any, b: Any, players: Sequence[int] | None = None) -> None:
-        A, b = as_rows("LinearInequality", "A", A, "b", b)
+    def __init__(self, A: Any, b: Any, players: Players = None) -> None:
+        if not isinstance(A, Mapping):  # blocks are checked when a game joins them
+            A, b = as_rows("LinearInequality", "A", A, "b", b)
         self._set(A=A, b=b)
         self._bind(players)
 
@@ -84,14 +87,15 @@ class LinearInequality(OnPlayers):
 class LinearEquality(OnPlayers):
     """The constraint ``E @ x == h``, on the flattened profile. Rows may be redundant.
 
-    E may be a SciPy sparse matrix or a BCOO. ``players`` is as in ``LinearInequality``.
+    E and ``players`` take the same forms as in ``LinearInequality``.
     """
 
     E: Any
     h: Any
 
-    def __init__(self, E: Any, h: Any, players: Sequence[int] | None = None) -> None:
-        E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
+    def __init__(self, E: Any, h: Any, players: Players = None) -> None:
+        if not isinstance(E, Mapping):
+            E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
         self._set(E=E, h=h)
         self._bind(players)
 
@@ -117,7 +121,7 @@ class Inequality(OnPlayers):
     g: Callable[..., Array] = static()
     _convex: ClassVar[bool] = False
 
-    def __init__(self, g: Callable[..., Array], players: Sequence[int] | None = None) -> None:
+    def __init__(self, g: Callable[..., Array], players: Players = None) -> None:
         self._set(g=g)
         self._bind(players)
 
@@ -145,7 +149,7 @@ class Equality(OnPlayers):
 
     h: Callable[..., Array] = static()
 
-    def __init__(self, h: Callable[..., Array], players: Sequence[int] | None = None) -> None:
+    def __init__(self, h: Callable[..., Array], players: Players = None) -> None:
         self._set(h=h)
         self._bind(players)
 
@@ -208,7 +212,9 @@ def as_constraints(
                 f"shared[{index}] must be a LinearInequality, LinearEquality, ConvexInequality, "
                 f"Inequality, Equality or Capacity, not {type(constraint).__name__}."
             )
-        if (last := max(getattr(constraint, "players", None) or [0])) >= n_players:
+        if isinstance(last := (getattr(constraint, "players", None) or [0])[-1], str):
+            raise TypeError(f"shared[{index}] binds {last!r}, but the players have no names.")
+        if last >= n_players:
             raise ValueError(
                 f"shared[{index}] binds player {last}, but the game's {n_players} players are "
                 "numbered from 0."
@@ -229,6 +235,8 @@ def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) ->
 
 
 def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
+    if isinstance(matrix, Mapping):
+        raise TypeError(f"{name} is a dict, which needs a Game whose sizes names the players.")
     if matrix.shape[1:] not in (shape, (math.prod(shape),)):
         raise ValueError(
             f"{name} has shape {matrix.shape}, but needs one column for each of the game's "

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -23,10 +23,13 @@ from .._sets.penalties import ShrunkBox
 from .constraints import Constraint, as_constraints
 from .costs import Costs
 from .formulation import BaseGame, Block, Formulation, Parts, Term, as_rows_of, from_rows
+from .layout import Flattened, Layout
+from .named import flat_own, flat_shared, listed
 from .nonsmooth import L1, Nonsmooth
 from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
 
-Function = Callable[[Array, Any], Array]
+Function = Callable[[Any, Any], Any]
+Sizes = Sequence[int] | Mapping[str, int | Sequence[int]]
 
 
 class Game(BaseGame):
@@ -34,7 +37,9 @@ class Game(BaseGame):
 
     Args:
         costs: One function per player, of the whole flat profile x. Each returns a scalar.
-        sizes: The number of variables of each player.
+        sizes: The number of variables of each player, or a dict of their names and shapes. Then
+            functions read ``x[name]``, whatever is given for each player may be a dict, and the
+            solution has ``decisions[name]``. Its x holds the players flat, in this dict's order.
         params: Any pytree of numbers. New values compile nothing. The costs see a sparse matrix
             as a BCOO.
         local: One ``Box`` for the profile, one other set for every player, or a list with a set
@@ -57,28 +62,29 @@ class Game(BaseGame):
     nonsmooth: Any
     weights: Any
     _given_gradient: Function | None = static()
+    _layout: Layout | None = static(default=None)
 
     def __init__(
         self,
-        costs: Sequence[Function],
-        sizes: Sequence[int],
+        costs: Sequence[Function] | Mapping[str, Function],
+        sizes: Sizes,
         params: Any = None,
-        local: Local | Sequence[Local] = None,
+        local: Local | Sequence[Local] | Mapping[str, Local] = None,
         shared: Sequence[Constraint] = (),
         *,
-        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | None = None,
+        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | Mapping[str, Nonsmooth] | None = None,
         weights: Any = None,
     ) -> None:
         if callable(costs):
             raise TypeError("costs must be a list with one function per player.")
-        costs = tuple(costs)
         reader = self._describe(sizes, params, local, shared, nonsmooth, weights)
+        costs = [Flattened.of(cost, self._layout) for cost in listed("costs", costs, self._layout)]
         if len(costs) != len(self.sizes):
             raise ValueError(f"There are {len(costs)} costs, but sizes has {len(sizes)} players.")
         shape = self._profile_shape()
         records = (
-            reader.scalar(f"costs[{index}](x, params)", cost, "cost", shape)
-            for index, cost in enumerate(costs)
+            reader.scalar(f"costs[{label!r}](x, params)", cost, "cost", shape)
+            for label, cost in zip(self._labels(), costs, strict=True)
         )
         self._set(costs=tuple(records), _given_gradient=None)
 
@@ -86,18 +92,19 @@ class Game(BaseGame):
     def from_pseudogradient(
         cls,
         F: Function,
-        sizes: Sequence[int],
+        sizes: Sizes,
         params: Any = None,
-        local: Local | Sequence[Local] = None,
+        local: Local | Sequence[Local] | Mapping[str, Local] = None,
         shared: Sequence[Constraint] = (),
         *,
-        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | None = None,
+        nonsmooth: Nonsmooth | Sequence[Nonsmooth | None] | Mapping[str, Nonsmooth] | None = None,
         weights: Any = None,
     ) -> "Game":
-        """The variational inequality of ``F(x, params)``, which returns an array shaped like x."""
+        """The variational inequality of ``F(x, params)``, whose result is shaped like x."""
         game = object.__new__(cls)
         reader = game._describe(sizes, params, local, shared, nonsmooth, weights)
         shape = game._profile_shape()
+        F = Flattened.of(F, game._layout, "F(x, params)")
         record = reader.array("F(x, params)", F, "map", shape)
         if record._shape != shape:
             raise ValueError(f"F must return shape {shape}, like x, but returned {record._shape}.")
@@ -108,18 +115,24 @@ class Game(BaseGame):
         self, sizes: Any, params: Any, local: Any, shared: Any, nonsmooth: Any, weights: Any
     ) -> Reader:
         """Set all but the costs, and return a reader for those."""
+        layout = Layout.of(sizes) if isinstance(sizes, Mapping) else None
+        sizes = layout.sizes if layout else sizes
         if not hasattr(sizes, "__len__") or len(sizes) == 0:
             raise ValueError("sizes must list the number of variables of at least one player.")
         sizes = tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes))
+        local, shared = flat_own("local", local, layout), flat_shared(shared, layout)
+        nonsmooth = flat_own("nonsmooth", nonsmooth, layout)
+        weights = listed("weights", weights, layout)
         params, weights = as_params(params), as_weights(weights, len(sizes))
         reader = Reader(common_dtype((params, local, shared, nonsmooth, weights)), params)
-        total = sizes[:1] if len(set(sizes)) == 1 else None
+        self._set(sizes=sizes, _layout=layout)
+        shapes, labels = self._shapes(), dict(zip(self._labels(), sizes, strict=True))
+        total = shapes[0] if len(set(shapes)) == 1 else None
         self._set(
-            sizes=sizes,
             params=params,
-            local=_checked("local", local, Box, as_local, sizes, reader),
+            local=_checked("local", local, Box, as_local, labels, reader),
             shared=as_constraints(shared, len(sizes), (sum(sizes),), total, reader),
-            nonsmooth=_checked("nonsmooth", nonsmooth, L1, as_nonsmooth, sizes, reader),
+            nonsmooth=_checked("nonsmooth", nonsmooth, L1, as_nonsmooth, labels, reader),
             weights=weights,
         )
         return reader
@@ -130,6 +143,16 @@ class Game(BaseGame):
 
     def _profile_shape(self) -> Shape:
         return (sum(self.sizes),)
+
+    def _labels(self) -> Sequence[int | str]:
+        return self._layout.names if self._layout else range(len(self.sizes))
+
+    def _shapes(self) -> Sequence[Shape]:
+        return self._layout.shapes if self._layout else [(size,) for size in self.sizes]
+
+    def _contributions(self, x: Array) -> Array:
+        """What a ``Capacity`` adds up. The players then have one shape."""
+        return x.reshape(len(self.sizes), *self._shapes()[0])
 
     def _slices(self) -> list[slice]:
         ends = itertools.accumulate(self.sizes)
@@ -194,7 +217,7 @@ class Game(BaseGame):
                 slopes *= weights[self._owners()]
             return split(slopes)
 
-        shared = [c._term(self._rows, self._rows, self.params) for c in self.shared]
+        shared = [c._term(self._rows, self._contributions, self.params) for c in self.shared]
         alone = (lambda y, x: costs.alone(join(y), join(x))) if costs else None
         return Formulation(
             blocks,
@@ -211,14 +234,15 @@ class Game(BaseGame):
 
 
 def _checked(
-    name: str, value: Any, whole: type, check: Callable[..., Any], sizes: Shape, reader: Reader
+    name: str, value: Any, whole: type, check: Any, players: dict[Any, int], reader: Reader
 ) -> Any:
     """Check an argument that is given for the profile, for every player, or player by player."""
+    sizes = list(players.values())
     if isinstance(value, list | tuple):
         if len(value) != len(sizes):
             raise ValueError(f"{name} has {len(value)} entries, for {len(sizes)} players.")
-        pairs = enumerate(zip(value, sizes, strict=True))
-        return tuple(check(f"{name}[{k}]", entry, (size,), reader) for k, (entry, size) in pairs)
+        pairs = zip(players.items(), value, strict=True)
+        return tuple(check(f"{name}[{k!r}]", entry, (size,), reader) for (k, size), entry in pairs)
     lengths = {sum(sizes)} if isinstance(value, whole) else set(sizes)
     checked = {size: check(name, value, (size,), reader) for size in lengths}
     if all(each is value for each in checked.values()) or len(checked) == 1:

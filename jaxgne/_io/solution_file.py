@@ -8,6 +8,7 @@ import numpy as np
 
 from .._analysis.selection import Selection
 from .._game.actions import Listed, Switches
+from .._game.layout import Layout
 from .._solve.solution import Solution
 from .._solvers.history import History
 from .._solvers.status import Status
@@ -57,6 +58,8 @@ def save_solution(sol: Solution, path: Any) -> None:
         document[name] = _optional(lambda parts: list(map(as_lists, parts)), getattr(sol, field))
     document["history"] = _optional(lambda history: _tagged(vars(history)), sol.history)
     document["actions"] = _optional(_describe_actions, sol._actions)
+    if sol._layout:
+        document["players"] = dict(sol._layout.items())
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -94,6 +97,11 @@ def _solution(document: dict[str, Any]) -> Solution:
             raise ValueError(f"{name} does not fit the {status.size} statuses.")
     fields["history"] = entry("history", lambda tagged: History(**_untagged(tagged, real)))
     fields["_actions"] = entry("actions", lambda described: _actions(described, real))
+    if "players" in document:
+        fields["_layout"] = layout = entry("players", Layout.of)
+        if fields["x"].size != status.size * sum(layout.sizes):
+            raise ValueError("x does not fit the shapes of the players.")
+        fields["x"] = fields["x"].reshape(*status.shape, sum(layout.sizes))
     return (Selection if "objective" in fields else Solution)(status=status, **fields)
 
 

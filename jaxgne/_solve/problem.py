@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._base.closure import Closure
 from .._base.vectors import Point, Vector
 from .._game.formulation import BaseGame
+from .._game.layout import layout_of
 from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
@@ -110,4 +111,5 @@ class Problem:
             _flows=flows,
             _strategy=strategy,
             _actions=actions,
+            _layout=layout_of(self.game),
         )

@@ -13,6 +13,7 @@ from .._base.pytree import Pytree, static
 from .._base.recording import Reader, uses_differences
 from .._base.slopes import refuse_derivative
 from .._game.formulation import BaseGame
+from .._game.layout import Flattened, layout_of
 from .._game.network import Network
 from .._methods.base import Method, as_setting
 from .._solvers.auto import Auto
@@ -83,13 +84,15 @@ def as_request(
     rows = int(max_iter) + 1 if history else 0
     watch = None
     if callable(history):
+        history = Flattened.of(history, layout_of(game))
         watch = Reader(dtype).record("history(x)", history, "report", game._profile_shape())
     options = Options(method, _as_tol(tol, dtype), max_iter, dtype, rows, watch, failed_derivative)
     if min_move is not None:
         options = options._replace(
             min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
         )
-    request = with_dtype((game, as_start(init), options._replace(network=network)), dtype)
+    start = as_start(init, layout_of(game))
+    request = with_dtype((game, start, options._replace(network=network)), dtype)
     if np.ndim(game._batch_marker) and not in_transformation():
         return request  # such a batch has been read in full when its call returns
     if is_traced(request) and uses_differences(game):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count, is_traced
-from .._base.pytree import Pytree, brief
+from .._base.pytree import Pytree, brief, static
+from .._game.layout import Layout
 from .._solvers.history import History
 from .._solvers.status import Status
 
@@ -19,7 +20,7 @@ class Solution(Pytree):
     """A point and the verdict on it. In a batch, every array has a leading axis of games.
 
     Attributes:
-        x: The continuous decisions.
+        x: The continuous decisions. ``decisions`` has them by name.
         multipliers: One array per shared constraint, with F + Aᵀm = 0 off the bounds.
         status: A ``Status`` code.
         residual: The KKT residual at this point.
@@ -27,7 +28,8 @@ class Solution(Pytree):
         evaluations: Of the pseudogradient, by the method; the checks of the residual not counted.
         rounds: Of communication, with the coordinator or between neighbours.
         history: A ``History``, if one was asked for.
-        local_multipliers: On a network, a row for each agent. ``multipliers`` is their mean.
+        local_multipliers: On a network, or from ``equilibria(variational=False)``, a row for each
+            agent. ``multipliers`` is their mean.
         expected_actions: In a mixed game, each agent's mean action.
     """
 
@@ -45,6 +47,14 @@ class Solution(Pytree):
     _flows: tuple[Array, ...] | None  # a network's consensus variables
     _strategy: Array | None
     _actions: Any
+    _layout: Layout | None = static(default=None, kw_only=True)
+
+    @property
+    def decisions(self) -> dict[str, Array]:
+        """Each player's part of x in its own shape, if the game's ``sizes`` names the players."""
+        if (layout := self._layout) is None:
+            raise AttributeError("A solution has decisions if its game's sizes is a dict. Use x.")
+        return {name: layout.read(self.x, index) for index, name in enumerate(layout.names)}
 
     @property
     def success(self) -> Array:
@@ -136,7 +146,7 @@ def describe_statuses(status: Any) -> str:
     if np.ndim(status) == 0:
         return f"{Status(int(status)).name}, "
     counts = ", ".join(f"{n} {found.name}" for found, n in _counts(status).items())
-    return f"{status.size} games: {counts}; "
+    return f"{status.size} games: {counts}; " if counts else "0 games; "
 
 
 def _counts(statuses: Array) -> dict[Status, int]:

@@ -1,5 +1,6 @@
 """Where a solve begins."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from .._base.checks import as_real, require
 from .._base.pytree import Pytree, select
 from .._base.vectors import Point, Vector
 from .._game.formulation import Formulation
+from .._game.layout import Layout
 from .._inclusion.inclusion import Inclusion, each
 from .._sets.base import Shape
 from .solution import Solution
@@ -25,11 +27,20 @@ class Start(Pytree):
     local: Any = None  # a network's consensus variables and local multipliers
 
 
-def as_start(init: Any) -> Start | None:
-    if init is None:
-        return None
+def as_start(init: Any, layout: Layout | None = None) -> Start | None:
+    if isinstance(init, Start | None):
+        return init
+    if isinstance(init, Mapping):
+        if layout is None:
+            raise TypeError("init is a dict, but the game's players have no names.")
+        return Start(layout.flatten("init", init))
     if not isinstance(init, Solution):
         return Start(as_real("init", init))
+    if layout and init._layout not in (None, layout):
+        raise ValueError(
+            "init solves a game whose players have other names, shapes or order. Pass a dict, such "
+            "as init.decisions, in its place."
+        )
     for leaf in jax.tree.leaves((init.x, init.multipliers)):
         require(np.isfinite, "init is a solution that holds NaN or infinity", leaf)
     local = None if init._flows is None else (init._flows, init.local_multipliers)

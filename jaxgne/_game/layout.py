@@ -1,0 +1,162 @@
+"""Players with names and array shapes, and where their decisions lie in the flat profile."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_count, as_real, check_fits, is_traced
+from .._base.names import plain
+from .._sets.base import Shape
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The flat profile holds the players in this order, each in row-major order."""
+
+    names: tuple[str, ...]
+    shapes: tuple[Shape, ...]
+
+    @classmethod
+    def of(cls, sizes: Mapping[Any, Any]) -> "Layout":
+        def as_shape(name: Any, size: Any) -> Shape:
+            if not isinstance(name, str):
+                raise TypeError(f"The keys of sizes name the players: {name!r} is no string.")
+            lengths = size if isinstance(size, list | tuple) else (size,)
+            return tuple(as_count(f"sizes[{name!r}]", length) for length in lengths)
+
+        shapes = tuple(itertools.starmap(as_shape, sizes.items()))
+        return cls(tuple(map(str, sizes)), shapes)
+
+    @property
+    def sizes(self) -> Shape:
+        return tuple(map(math.prod, self.shapes))
+
+    def items(self) -> Iterator[tuple[str, Shape]]:
+        return zip(self.names, self.shapes, strict=True)
+
+    def index(self, what: str, name: Any) -> int:
+        if name not in self.names:
+            known = plain(", ".join(map(repr, self.names)), 400)
+            raise ValueError(f"{what} names {name!r}, but the players are {known}.")
+        return self.names.index(name)
+
+    def in_order(self, what: str, values: Mapping[Any, Any], optional: bool = False) -> list[Any]:
+        """A dict's entry for each player. If entries are ``optional``, None marks the absent."""
+        for name in values:
+            self.index(what, name)
+        if not optional and (absent := [name for name in self.names if name not in values]):
+            raise ValueError(f"{what} has no entry for the player {absent[0]!r}.")
+        return [values.get(name) for name in self.names]
+
+    def read(self, x: Any, index: int) -> Any:
+        """One player's decisions. Leading axes of x are games."""
+        start, shape = sum(self.sizes[:index]), self.shapes[index]
+        return x[..., start : start + math.prod(shape)].reshape(x.shape[:-1] + shape)
+
+    def flatten(self, what: str, values: Mapping[Any, Any]) -> Any:
+        """The profile. An entry broadcasts to its player's shape, and any further axis is games."""
+        entries, games = [], []
+        for (name, shape), value in zip(self.items(), self.in_order(what, values), strict=True):
+            entries.append(value := as_real(f"{what}[{name!r}]", value))
+            games.append(np.shape(value)[: max(np.ndim(value) - len(shape), 0)])
+            check_fits(f"{what}[{name!r}]", value, max(games, key=len) + shape)
+        leading, xp = max(games, key=len), array_module(entries)
+        pairs = zip(entries, self.shapes, strict=True)
+        parts = [xp.broadcast_to(value, leading + shape) for value, shape in pairs]
+        pairs = zip(parts, self.sizes, strict=True)
+        return xp.concatenate([part.reshape(*leading, size) for part, size in pairs], axis=-1)
+
+
+def array_module(values: Any) -> Any:
+    """NumPy for concrete values, on which each operation of JAX would be a compilation."""
+    return jnp if is_traced(values) else np
+
+
+def layout_of(game: Any) -> Layout | None:
+    return getattr(getattr(game, "continuous", game), "_layout", None)
+
+
+@jax.tree_util.register_pytree_node_class
+class Decisions(Mapping[str, Array]):
+    """The x of a user's function.
+
+    An entry is cut from the profile each time it is read. So a trace holds no slices of players
+    whom it ignores, and costs that were made in a loop trace alike and compile as one.
+    """
+
+    def __init__(self, layout: Layout, read: Callable[[int], Array]) -> None:
+        self._layout, self._read = layout, read
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            index = self._layout.index("x[...]", name)
+        except ValueError as error:
+            raise KeyError(*error.args) from None
+        return self._read(index)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._layout.names)
+
+    def __len__(self) -> int:
+        return len(self._layout.names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def tree_flatten(self) -> tuple[list[Array], Layout]:
+        return list(self.values()), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, arrays: Any) -> "Decisions":
+        return cls(layout, tuple(arrays).__getitem__)
+
+
+@dataclass(frozen=True, repr=False)
+class Flattened:
+    """A user's function, made to take a flat vector first.
+
+    The function sees it by name if ``form`` is a layout, and otherwise in that shape. With
+    ``returns_like``, the result has that form too, and is flattened.
+    """
+
+    function: Callable[..., Any]
+    form: Layout | Shape
+    returns_like: str | None = None  # the function's name in an error
+
+    @classmethod
+    def of(cls, function: Any, form: Layout | Shape | None, returns_like: str | None = None) -> Any:
+        """What is no function is left for the usual checks to refuse."""
+        if form is None or not callable(function):
+            return function
+        if isinstance(earlier := getattr(function, "__wrapped__", function), cls):
+            function = earlier.function  # it was taken from another game
+        return cls(function, form, returns_like)
+
+    def __call__(self, x: Array, *rest: Any) -> Any:
+        form, name = self.form, self.returns_like
+        if not isinstance(form, Layout):
+            result = self.function(x.reshape(form), *rest)
+            return result if name is None else _raveled(name, result, form)
+        result = self.function(Decisions(form, lambda index: form.read(x, index)), *rest)
+        if name is None:
+            return result
+        if not isinstance(result, Mapping):
+            raise TypeError(f"{name} must return a dict like x, not {type(result).__name__}.")
+        pairs = zip(form.items(), form.in_order(name, result), strict=True)
+        return jnp.concatenate([_raveled(f"{name}[{k!r}]", v, shape) for (k, shape), v in pairs])
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+def _raveled(name: str, value: Any, shape: Shape) -> Array:
+    if jnp.shape(value) != shape:
+        raise ValueError(f"{name} must have shape {shape}, like x, but has {jnp.shape(value)}.")
+    return jnp.ravel(value)
