@@ -14,6 +14,7 @@ from .common import assert_close, compilations
 COORDINATION = np.array([[[-2.0, 0], [0, -1]]] * 2)
 
 
+@pytest.mark.slow  # the docstring's example has the same game
 def test_all_three_equilibria_of_a_coordination_game():
     sols = gne.equilibria(gne.FiniteGame(COORDINATION), 32)
     assert sols.success.all()

@@ -61,11 +61,11 @@ class Outcome:
         inner = getattr(getattr(self.game, "continuous", None), "shared", ())
         terms: list[Any] = [term for term in self.whole.terms if term.kind == "multipliers"]
         found = []
-        for source, term, price in zip(
+        for source, term, prices in zip(
             inner + self.game.shared, terms, self.sol.multipliers, strict=True
         ):
-            arrays = (term.function(self.parts), term.dual.lower, term.dual.upper, price)
-            rows = [np.broadcast_to(array, np.shape(price)).ravel() for array in arrays]
+            arrays = (term.function(self.parts), term.dual.lower, term.dual.upper, prices)
+            rows = [np.broadcast_to(array, np.shape(prices)).ravel() for array in arrays]
             shares = term.shares and np.reshape(
                 np.asarray(term.shares(self.parts)), (self.whole.n_players, len(rows[0]))
             )

@@ -70,8 +70,8 @@ class Layout:
         leading, xp = max(games, key=len), array_module(entries)
         pairs = zip(entries, self.shapes, strict=True)
         parts = [xp.broadcast_to(value, leading + shape) for value, shape in pairs]
-        pairs = zip(parts, self.sizes, strict=True)
-        return xp.concatenate([part.reshape(*leading, size) for part, size in pairs], axis=-1)
+        rows = [part.reshape(*leading, size) for part, size in zip(parts, self.sizes, strict=True)]
+        return xp.concatenate(rows, axis=-1)
 
 
 def array_module(values: Any) -> Any:
