@@ -27,7 +27,7 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
     if finite and (costs is not None or len(decisions) * sol.x.size**2 <= MOST_CHECKED):
         report = verify(game, sol)
     costs = contents.model._costs(np.asarray(sol.x)) if costs is None else costs
-    names = contents.players or [f"player {index}" for index in range(len(decisions))]
+    names = contents.players or outcome.names()
     players = [
         {
             "name": name,
@@ -48,6 +48,7 @@ def summary(contents: Contents, game: Any, sol: Solution) -> dict[str, Any]:
             "value": as_lists(limit.value[row]),
             "price": as_lists(limit.price[row]),
         }
+        | ({"players": [names[index] for index in limit.players]} if limit.players else {})
         for limit in outcome.limits()
         for row in np.flatnonzero(limit.binds)
     ]
@@ -105,7 +106,7 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
         lines += ["", f"The largest violation of a constraint is {_number(data['violation'])}."]
     elif data["multipliers"]:
         rows = [
-            [plain(row["description"]), _number(row["value"]), _number(row["price"])]
+            [plain(_constraint(row)), _number(row["value"]), _number(row["price"])]
             for row in data["binding"]
         ]
         lines += [
@@ -124,6 +125,10 @@ def as_text(data: dict[str, Any], contents: Contents) -> str:
     if hasattr(contents.model, "payoffs"):
         lines.append("A cost is the negative of the file's payoff.")
     return "\n".join(lines)
+
+
+def _constraint(row: dict[str, Any]) -> str:
+    return row["description"] + (f" on {', '.join(row['players'])}" if "players" in row else "")
 
 
 def _number(value: Any, digits: int = 6) -> str:

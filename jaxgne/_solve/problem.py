@@ -10,6 +10,7 @@ from .._base.closure import Closure
 from .._base.vectors import Point, Vector
 from .._game.elimination import eliminate_switches
 from .._game.formulation import BaseGame
+from .._game.layout import layout_of
 from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
@@ -135,4 +136,5 @@ class Problem:
             _flows=flows,
             _strategy=strategy,
             _actions=actions,
+            _layout=layout_of(self.game),
         )
