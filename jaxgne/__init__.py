@@ -17,6 +17,7 @@ from ._game.constraints import (
     LinearEquality,
     LinearInequality,
 )
+from ._game.dynamic import DynamicGame
 from ._game.finite import FiniteGame
 from ._game.game import Game
 from ._game.mixed import MixedGame
@@ -45,6 +46,7 @@ __all__ = [
     "Capacity",
     "ConvexInequality",
     "ConvexSet",
+    "DynamicGame",
     "Equality",
     "FiniteGame",
     "Game",

@@ -148,6 +148,10 @@ class BaseGame(Pytree):
         """The finite actions over which the players mix, if there are any."""
         return None
 
+    def _states(self, inputs: Array) -> Array | None:
+        """The states to which a profile leads, if the game has dynamics."""
+        return None
+
     def _on_means(self, dtype: Any) -> "BaseGame":
         """An equivalent game on mean actions in place of probabilities, or else this game."""
         return self

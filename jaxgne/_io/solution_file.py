@@ -55,6 +55,7 @@ def save_solution(sol: Solution, path: Any) -> None:
     document |= {name: _optional(as_lists, getattr(sol, field)) for name, field in _ARRAYS.items()}
     for name, field in _LISTS.items():
         document[name] = _optional(lambda parts: list(map(as_lists, parts)), getattr(sol, field))
+    document |= {} if sol.states is None else {"states": as_lists(sol.states)}
     document["history"] = _optional(lambda history: _tagged(vars(history)), sol.history)
     document["actions"] = _optional(_describe_actions, sol._actions)
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
@@ -88,7 +89,7 @@ def _solution(document: dict[str, Any]) -> Solution:
     fields = {name: entry(name, lambda v: as_numbers(v).astype(np.int32)) for name in _COUNTS}
     fields |= {field: entry(name, real) for name, field in _ARRAYS.items()}
     fields |= {field: entry(name, lambda v: tuple(map(real, v))) for name, field in _LISTS.items()}
-    fields |= {name: entry(name, real) for name in _SELECTION if name in document}
+    fields |= {name: entry(name, real) for name in (*_SELECTION, "states") if name in document}
     for name in ("x", "residual", *_COUNTS):
         if fields[name] is None or fields[name].shape[: status.ndim] != status.shape:
             raise ValueError(f"{name} does not fit the {status.size} statuses.")

@@ -110,4 +110,5 @@ class Problem:
             _flows=flows,
             _strategy=strategy,
             _actions=actions,
+            states=self.game._states(self.formulation.join(point.primal.parts)),
         )

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +30,7 @@ class Solution(Pytree):
         history: A ``History``, if one was asked for.
         local_multipliers: On a network, a row for each agent. ``multipliers`` is their mean.
         expected_actions: In a mixed game, each agent's mean action.
+        states: In a dynamic game, the initial state and the one after each step.
     """
 
     x: Array
@@ -45,6 +47,14 @@ class Solution(Pytree):
     _flows: tuple[Array, ...] | None  # a network's consensus variables
     _strategy: Array | None
     _actions: Any
+    states: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def inputs(self) -> Array:
+        """In a dynamic game, all players' inputs at each step. This is ``x``."""
+        if self.states is None:
+            raise AttributeError("Only the solution of a dynamic game has inputs.")
+        return self.x
 
     @property
     def success(self) -> Array:
