@@ -114,7 +114,7 @@ def _tilted(inclusion: Inclusion, weight: Array) -> Inclusion:
     assert slope is not None
     gradient = Closure(lambda x: inclusion.gradient(x) + slope(x) * weight, inclusion.shapes.primal)
     return inclusion._replace(
-        gradient=gradient, affine_gradient=is_affine(gradient), aggregate=None
+        gradient=gradient, affine_gradient=is_affine(gradient), aggregate=None, stages=None
     )
 
 

@@ -1,9 +1,4 @@
-"""Games over a horizon, condensed to games in the inputs alone.
-
-The states are rolled out from the inputs, so each player's gradient passes back through the
-dynamics with a costate of its own. Dynamics stated as a shared constraint would give all players
-one costate, which is another game.
-"""
+"""Games over a horizon, as a user states them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,21 +7,20 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.checks import as_count, as_real, as_shaped, is_traced
-from .._base.closure import Closure
 from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import static
 from .._base.recording import Reader
 from .._base.sparse import as_params
-from .._base.structure import is_affine
 from .._base.vectors import finite_or
 from .._sets.base import Shape
 from .._sets.box import Box
-from .formulation import BaseGame, Block, Formulation, Parts, Term
-from .path import PathConstraint, as_path_constraints, path_term
-from .players import as_weights, full_weights
+from .condensed import Condensed
+from .formulation import BaseGame, Formulation
+from .path import PathConstraint, as_path_constraints
+from .players import as_weights
 
 Function = Callable[..., Array]
 
@@ -152,7 +146,9 @@ class DynamicGame(BaseGame):
         if getattr(sol, "states", None) is None:
             raise TypeError("advance takes the solution of a DynamicGame, and then the new state.")
         if sol.x.shape != (wanted := (*games, *self._profile_shape())):
-            raise ValueError(f"sol has inputs of shape {sol.x.shape}, but this game's are {wanted}.")
+            raise ValueError(
+                f"sol has inputs of shape {sol.x.shape}, but this game's are {wanted}."
+            )
         n_paths = len(self.state_constraints) + len(self.stage_constraints)
         predicted, time, guess = _shifted(sol, self.time, n_paths, len(games))
         state = predicted if state is None else as_shaped("state", state, predicted.shape)
@@ -163,70 +159,11 @@ class DynamicGame(BaseGame):
     def _profile_shape(self) -> Shape:
         return self.horizon, sum(self.sizes)
 
-    def _times(self) -> Array:
-        return self.time + jnp.arange(self.horizon + 1)
-
     def _states(self, inputs: Array) -> Array:
-        def step(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = jnp.asarray(self.dynamics(x, *stage, self.params), inputs.dtype)
-            return x, x
-
-        first = jnp.asarray(self.initial_state, inputs.dtype)
-        return jnp.concatenate([first[None], lax.scan(step, first, (inputs, self._times()[:-1]))[1]])
-
-    def _cost(self, player: int, states: Array, inputs: Array) -> Array:
-        stage, final, times = self.stage_costs[player], self.final_costs[player], self._times()
-        each = jax.vmap(stage, (0, 0, 0, None))(states[:-1], inputs, times[:-1], self.params)
-        last = 0 if final is None else final(states[-1], times[-1], self.params)
-        return jnp.asarray(each.sum() + last, inputs.dtype)
-
-    def _terms(self, dtype: Any) -> list[Term]:
-        def on_states(function: Function) -> Function:
-            return lambda u: jax.vmap(function)(self._states(*u)[1:], self._times()[1:])
-
-        def on_stages(function: Function) -> Function:
-            return lambda u: jax.vmap(function)(self._states(*u)[:-1], *u, self._times()[:-1])
-
-        def at_end(function: Function) -> Function:
-            return lambda u: jnp.atleast_1d(function(self._states(*u)[-1], self._times()[-1]))
-
-        inputs = jax.ShapeDtypeStruct(self._profile_shape(), dtype)
-        linear = is_affine(Closure(lambda inputs: self._states(inputs), inputs))
-        return [
-            *(path_term(c, self.params, linear, on_states) for c in self.state_constraints),
-            *(path_term(c, self.params, linear, on_stages) for c in self.stage_constraints),
-            *(path_term(c, self.params, linear, at_end) for c in self.final_constraints),
-        ]
+        return Condensed(self, inputs.dtype).states(inputs)
 
     def _formulate(self, dtype: Any) -> Formulation:
-        shape, players = self._profile_shape(), range(len(self.sizes))
-        owners = np.repeat(np.array(players, np.int32), self.sizes)
-        is_own = owners == np.array(players)[:, None, None]
-
-        def gradient(parts: Parts) -> Parts:
-            """One pass forwards, and one backwards that carries every player's costate."""
-            states, pull_back = jax.vjp(self._states, *parts)
-            slopes = [jax.grad(self._cost, (1, 2))(i, states, *parts) for i in players]
-            by_state, by_input = map(jnp.stack, zip(*slopes, strict=True))
-            own = jnp.where(is_own, by_input + jax.vmap(pull_back)(by_state)[0], 0).sum(axis=0)
-            return (own * full_weights(self.weights, len(players), dtype)[owners],)
-
-        def costs_alone(moved: Parts, parts: Parts) -> Array:
-            inputs = jnp.where(is_own, moved[0], parts[0])
-            states = jax.vmap(self._states)(inputs)
-            return jnp.stack([self._cost(i, states[i], inputs[i]) for i in players])
-
-        return Formulation(
-            [Block("x", self.input_bounds, shape)],
-            gradient,
-            self._terms(dtype),
-            join=lambda parts: parts[0],
-            split=lambda inputs: (inputs,),
-            owners=(jnp.broadcast_to(owners, shape),),
-            n_players=len(players),
-            costs_alone=costs_alone,
-            largest=self.horizon * max(self.sizes),
-        )
+        return Condensed(self, dtype).formulation()
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -261,7 +198,8 @@ def _as_time(time: Any) -> Any:
 def _like(new: Any, old: Any) -> Any:
     """The functions were traced on the old params, and so hold only for their shapes."""
     found, wanted = (
-        (jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree)))) for tree in (new, old)
+        (jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree))))
+        for tree in (new, old)
     )
     if found != wanted:
         raise ValueError(f"params must keep their structure and shapes, {wanted}, but are {found}.")

@@ -13,6 +13,7 @@ from jax import Array
 from .._base.pytree import Pytree
 from .._sets.base import LocalSet, Shape
 from .._sets.duals import Dual
+from .stages import Stages
 
 Parts = tuple[Array, ...]
 
@@ -82,6 +83,7 @@ class Formulation:
     largest: int  # the most continuous variables of any player
     nonsmooth_costs: Callable[[Parts], Any] = lambda _: 0
     aggregate: Aggregate | None = None
+    stages: Callable[["Formulation"], Stages | None] = lambda _: None  # if it is a dynamic game's
 
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""

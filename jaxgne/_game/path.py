@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,22 +62,20 @@ def _function_field(constraint: PathConstraint) -> str | None:
     return "h" if isinstance(constraint, Equality) else None
 
 
-def path_term(
-    constraint: PathConstraint, params: Any, linear: bool, along: Callable[[Any], Any]
-) -> Term:
-    """``along`` turns a function of one step, (x, t) or (x, u, t), into one of the decisions.
+def step_term(constraint: PathConstraint, params: Any, linear: bool) -> Term:
+    """The constraint at one step, as a function of the tuple (x, t) or (x, u, t).
 
     What is convex in the state is known to be convex in the inputs only if the plant is ``linear``.
     """
     if isinstance(constraint, Box):
         bounds = Range(constraint.lower, constraint.upper)
-        return Term("multipliers", along(lambda x, _: x), bounds, convex=linear)
+        return Term("multipliers", lambda at: jnp.atleast_1d(at[0]), bounds, convex=linear)
     term, field = constraint._term(jnp.asarray, jnp.asarray, params), _function_field(constraint)
 
-    def at_step(*arguments: Array) -> Array:
+    def function(at: tuple[Array, ...]) -> Array:
         if field:
-            return jnp.atleast_1d(getattr(constraint, field)(*arguments, params))
-        return term.function(jnp.concatenate([array.ravel() for array in arguments[:-1]]))
+            return jnp.atleast_1d(getattr(constraint, field)(*at, params))
+        return term.function(jnp.concatenate([array.ravel() for array in at[:-1]]))
 
     convex = linear and (not field or isinstance(constraint, ConvexInequality))
-    return dataclasses.replace(term, function=along(at_step), shares=None, convex=convex)
+    return dataclasses.replace(term, function=function, shares=None, convex=convex)

@@ -13,6 +13,7 @@ from .._base.rewriting import see_through
 from .._base.structure import is_affine
 from .._base.vectors import Point, Vector, finite_or
 from .._game.formulation import Block, Formulation
+from .._game.stages import Stages
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
 
@@ -52,6 +53,7 @@ class Inclusion(Pytree):
     laplacian_weight: Any = 1.0
     objective: Closure | None = None  # the gradient of what a selection minimises
     aggregate: Totals | None = None
+    stages: Stages | None = None  # F and c step by step; whoever replaces them must drop this
     own_prices: Closure | None = None  # stands for ∇c(x)ᵀλ, if the players' prices differ
     convex: bool = static(default=True)  # whether the feasible set is known to be
 
@@ -103,6 +105,7 @@ class Inclusion(Pytree):
             is_affine(gradient),
             affine_constraints,
             aggregate=aggregate,
+            stages=formulation.stages(formulation),
             own_prices=None if common else Closure(prices, x, shapes.dual, False),
             convex=is_affine(Closure(lambda x: [t.function(x.parts) for t in doubtful], x)),
         )

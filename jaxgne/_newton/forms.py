@@ -13,6 +13,7 @@ from .agents import Agents
 from .complementarity import Complementarity
 from .dense import Dense
 from .matrix_free import MatrixFree
+from .riccati import Riccati
 from .sparse import Sparse
 from .system import Jacobian
 
@@ -48,6 +49,8 @@ def choose_form(problem: Complementarity) -> Form:
         best = cheapest(best, Form(Agents.as_one, 2 * n * n * (m + 4 * n)))
         if problem.inclusion.aggregate is not None:
             best = cheapest(best, Form(Agents.at, outline(Agents.at).work))
+    if problem.inclusion.stages is not None:
+        best = cheapest(best, Form(Riccati.at, Riccati.work(problem)))
     if best.work > CALLBACK and (sparse := outline(Sparse.at)) is not None:
         best = cheapest(best, Form(Sparse.at, CALLBACK + TRIPLET * sparse.triplets.entries))
     affordable = max(MOST_WORK, 1e5 * problem.size)

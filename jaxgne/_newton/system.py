@@ -34,7 +34,7 @@ class Jacobian(Pytree):
         return transpose(self.factorise(scale, diagonal), scale)
 
     def is_monotone(self, count: int, margin: Array) -> Array:
-        """Whether it is cheap to prove that the decisions' block is monotone within a margin."""
+        """Whether it is cheap to prove that each player's own block is monotone within a margin."""
         return jnp.asarray(False)
 
 

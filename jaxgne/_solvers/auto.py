@@ -61,6 +61,8 @@ def solvers_for(method: Method | Solver, topology: Coordinator, warm: bool) -> l
 
 def _suits_splitting(inclusion: Inclusion) -> bool:
     """Splitting is slow on curved costs, and on local sets that have no projection."""
+    if inclusion.stages is not None:  # and on a horizon, with which the condition number grows
+        return False
     projected = "private" not in inclusion.kinds or "strategies" in inclusion.kinds
     return inclusion.affine and projected and inclusion.shapes.size > FEW_UNKNOWNS
 

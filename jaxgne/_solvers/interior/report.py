@@ -29,7 +29,7 @@ class Evidence(Pytree):
     length: Array
     terms: Array
     stiffness: Array
-    monotone: Array  # whether the game is proved to be so there
+    monotone: Array  # whether each player's own problem is proved to be so there
     exact: Array  # whether only rounding is left, after a step that was sharp
 
     @classmethod
