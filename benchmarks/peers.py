@@ -14,6 +14,7 @@ PARTS = (
     "rate_control",
     "fleet",
     "dense",
+    "dynamic",
     "real_problems",
     "scale",
 )

@@ -77,6 +77,33 @@ def game(cars):
     return gne.Game(costs(count), [horizon] * count, cars, box, [gne.ConvexInequality(too_close)])
 
 
+def dynamic_game(run):
+    """The first game of a run of ``drive``, which knows the wished speeds of the later ones."""
+    cars, (count, horizon) = run[0], run[0].wished_speed.shape
+    wishes = np.column_stack(
+        [*(each.wished_speed[:, 0] for each in run[:-1]), run[-1].wished_speed]
+    )
+
+    def final(car, x, t, cars):
+        spacing = (x[0, car - 1] - x[0, car] - cars.usual_gap) ** 2 if car else 0
+        return (x[1, car] - cars.wished_speed[car, t - 1]) ** 2 + cars.gap_weight * spacing
+
+    def stage(car, x, u, t, cars):
+        return final(car, x, t, cars) + cars.effort_weight * u[car] ** 2
+
+    return gne.DynamicGame(
+        lambda x, u, t, cars: jnp.stack(advance(*x, u)),
+        [partial(stage, car) for car in range(count)],
+        [1] * count,
+        np.stack([cars.position, cars.speed]),
+        horizon,
+        cars._replace(wished_speed=wishes),
+        final_costs=[partial(final, car) for car in range(count)],
+        input_bounds=gne.Box(-cars.braking, cars.acceleration),
+        state_constraints=[gne.Inequality(lambda x, t, cars: cars.least_gap + jnp.diff(x[0]))],
+    )
+
+
 def inequality(cars):
     """The affine variational inequality as DAQP takes it: H, f, A, upper and lower ends."""
     count, horizon = cars.wished_speed.shape
@@ -99,6 +126,14 @@ def answer(cars):
     x, _, flag, _ = daqp.solve(*inequality(cars), is_avi=True, primal_tol=1e-12)
     assert flag == 1
     return x
+
+
+def kkt_error(cars, sol):
+    """The natural residual of a solution of ``dynamic_game``, for horizons on which DAQP fails."""
+    H, f, A, upper, lower = inequality(cars)
+    x, prices, n = np.ravel(sol.inputs.T), np.ravel(sol.multipliers[0].T), len(H)
+    stationary = x - np.clip(x - (H @ x + f + prices @ A), lower[:n], upper[:n])
+    return max(abs(stationary).max(), abs(np.minimum(prices, upper[n:] - A @ x)).max())
 
 
 def drive(cars, n_steps):

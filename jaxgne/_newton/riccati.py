@@ -180,7 +180,7 @@ def _places(problem: Complementarity) -> np.ndarray:
     sizes, columns = [problem.own.size, *problem.shared.widths], []
     for index, places in enumerate(np.split(np.arange(problem.size), np.cumsum(sizes)[:-1])):
         if index <= stages.n_paths:
-            columns.append(places.reshape(horizon, -1))
+            columns.append(places.reshape(horizon, len(places) // horizon))
         else:
             columns.append(np.vstack([np.full((horizon - 1, len(places)), problem.size), places]))
     return np.hstack(columns).astype(np.int32)
