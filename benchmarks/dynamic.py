@@ -16,12 +16,11 @@ import jaxgne as gne
 from fields import platoon
 from racing import ACCURACY, race, timed_ready
 
-# NashOpt's log_ipm and qp_gnep are far slower on this game, and would take most of the run.
+# NashOpt's log_ipm, qp_gnep and op_extrap are far slower here, and would take most of the run.
 PEERS = (
     "dr_daqp",
     "dr_daqp, warm x",
     "dr_daqp, warm multipliers",
-    "op_extrap, warm x",
     "lemke",
     "lemke_dual",
 )

@@ -41,7 +41,7 @@ def closed_loop(name, tol, count, steps):
         answers.append(np.asarray(found.x))
         horizon = len(found.x) // count
         if warm == "warm x":
-            start = {"primal_start" if solver == "dr_daqp" else "x0": shifted(found.x, horizon)}
+            start = {"primal_start": shifted(found.x, horizon)}
         elif warm:
             start = {"dual_start": shifted(found.lam, horizon)}
     return np.array(answers[1:]), seconds
