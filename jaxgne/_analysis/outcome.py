@@ -40,10 +40,10 @@ class Outcome:
             jnp.asarray(sol._strategy) if p is None else p for p in self.whole.split(x)
         )
 
-    def names(self) -> list[str]:
+    def names(self, role: str = "player") -> list[str]:
         layout = layout_of(self.game)
-        return (
-            list(layout.names) if layout else [f"player {i}" for i in range(self.whole.n_players)]
+        return list(
+            layout.names if layout else (f"{role} {i}" for i in range(self.whole.n_players))
         )
 
     def decisions(self) -> list[np.ndarray]:

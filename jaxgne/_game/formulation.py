@@ -13,6 +13,7 @@ from jax import Array
 from .._base.pytree import Pytree
 from .._sets.base import LocalSet, Shape
 from .._sets.duals import Dual
+from .stages import Stages
 
 Parts = tuple[Array, ...]
 
@@ -83,6 +84,7 @@ class Formulation:
     largest: int  # the most continuous variables of any player
     nonsmooth_costs: Callable[[Parts], Any] = lambda _: 0
     aggregate: Aggregate | None = None
+    stages: Callable[["Formulation"], Stages | None] = lambda _: None  # if it is a dynamic game's
 
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""
@@ -147,6 +149,10 @@ class BaseGame(Pytree):
 
     def _action_set(self) -> Any:
         """The finite actions over which the players mix, if there are any."""
+        return None
+
+    def _states(self, inputs: Array) -> Array | None:
+        """The states to which a profile leads, if the game has dynamics."""
         return None
 
     def _on_means(self, dtype: Any) -> "BaseGame":

@@ -137,4 +137,5 @@ class Problem:
             _strategy=strategy,
             _actions=actions,
             _layout=layout_of(self.game),
+            states=self.game._states(self.formulation.join(point.primal.parts)),
         )

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +32,7 @@ class Solution(Pytree):
         local_multipliers: On a network, or from ``equilibria(variational=False)``, a row for each
             agent. ``multipliers`` is their mean.
         expected_actions: In a mixed game, each agent's mean action.
+        states: In a dynamic game, the initial state and the one after each step.
     """
 
     x: Array
@@ -47,6 +49,7 @@ class Solution(Pytree):
     _flows: tuple[Array, ...] | None  # a network's consensus variables
     _strategy: Array | None
     _actions: Any
+    states: Array | None = dataclasses.field(default=None, kw_only=True)
     _layout: Layout | None = static(default=None, kw_only=True)
 
     @property
@@ -55,6 +58,13 @@ class Solution(Pytree):
         if (layout := self._layout) is None:
             raise AttributeError("A solution has decisions if its game's sizes is a dict. Use x.")
         return {name: layout.read(self.x, index) for index, name in enumerate(layout.names)}
+
+    @property
+    def inputs(self) -> Array:
+        """In a dynamic game, all players' inputs at each step. This is ``x``."""
+        if self.states is None:
+            raise AttributeError("Only the solution of a dynamic game has inputs.")
+        return self.x
 
     @property
     def success(self) -> Array:

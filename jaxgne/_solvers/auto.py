@@ -12,7 +12,7 @@ from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method, Rule
 from .._methods.momentum import Momentum
 from .._newton.complementarity import Complementarity
-from .._newton.forms import CALLBACK, choose_form
+from .._newton.forms import choose_form
 from .base import Outcome, Solver, Task, first_of
 from .clearing import may_clear
 from .interior.plain import PlainInteriorPoint
@@ -21,7 +21,7 @@ from .splitting import Splitting
 from .status import UNFINISHED, Status
 from .totals import TotalsNewton
 
-LIGHT_WORK = 2e5  # up to which a Newton step costs no more than a few steps of splitting
+FEW_UNKNOWNS = 32  # up to which a Newton step costs no more than a few steps of splitting
 # About as many steps of splitting as the interior point costs, with a factorisation and without.
 BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 
@@ -53,20 +53,27 @@ def solvers_for(
     if problem.has_prox and inclusion.jointly_convex:
         return [Splitting(method)]
     solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []
-    work = choose_form(problem).work
-    if work == math.inf and inclusion.jointly_convex:
+    form = choose_form(problem)
+    if form.work == math.inf and inclusion.jointly_convex:
         solvers.append(Splitting(method, MATRIX_FREE_BUDGET))
-    elif _suits_splitting(inclusion, work) and not warm:
+    elif _suits_splitting(inclusion) and not warm:
         solvers.append(Splitting(method, BUDGET))
-    elif work < CALLBACK and not (problem.has_prox or stops_early):
+    elif form.is_direct and not (problem.has_prox or stops_early):
         solvers.append(PlainInteriorPoint())
     return [*solvers, InteriorPoint()]
 
 
-def _suits_splitting(inclusion: Inclusion, work: float) -> bool:
+def _suits_splitting(inclusion: Inclusion) -> bool:
     """Splitting is slow on curved costs, and on local sets that have no projection."""
+    if inclusion.stages is not None:  # and on a horizon, with which the condition number grows
+        return False
     projected = "private" not in inclusion.kinds or "strategies" in inclusion.kinds
-    return inclusion.affine and inclusion.jointly_convex and projected and work > LIGHT_WORK
+    return (
+        inclusion.affine
+        and inclusion.jointly_convex
+        and projected
+        and inclusion.shapes.size > FEW_UNKNOWNS
+    )
 
 
 def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> Outcome:
