@@ -10,12 +10,13 @@ from harness import MARK, table
 PARTS = (
     "cournot",
     "user_games",
-    "participation",
+    "mixed",
     "rate_control",
     "fleet",
     "dense",
     "dynamic",
     "real_problems",
+    "dynamic",
     "scale",
 )
 

@@ -1,5 +1,7 @@
 """The Cournot models as quadratic programs, for outside solvers. Both games have a potential."""
 
+from types import SimpleNamespace
+
 import clarabel
 import daqp
 import numpy as np
@@ -68,15 +70,35 @@ def sparse_participation(model):
     return P, np.concatenate([q, np.zeros(size)]), A, lower, upper
 
 
-def exact_participation(model):
-    """The sales. Entering a market with probability x / limit is always allowed."""
-    H, f, A = cournot(model)
-    rows = np.vstack([A, np.kron(np.eye(len(model.max_markets)), np.ones(len(A)))])
-    upper = np.r_[np.full(len(f), 1e30), model.capacity, model.production_limit]
-    lower = np.r_[np.zeros(len(f)), np.full(len(rows), -1e30)]
-    x, _, flag, _ = daqp.solve(H, f, rows, upper, lower, primal_tol=1e-12)
-    assert flag == 1
-    return x
+def with_row_sums(program, shape, least, most):
+    """Add bounds on the sum of each agent's variables."""
+    P, q, A, lower, upper = program
+    sums = sparse.kron(sparse.eye(shape[0]), np.ones((1, shape[1]))) @ sparse.eye(
+        np.prod(shape), len(q)
+    )
+    least, most = np.broadcast_arrays(least, most)
+    return P, q, sparse.vstack([A, sums], format="csc"), np.r_[lower, least], np.r_[upper, most]
+
+
+def reduced_participation(model, fees=0):
+    """Without the switches: a firm enters a market with the probability x / limit."""
+    costs = model.linear_cost + fees / model.production_limit[:, None]
+    program = sparse_cournot(SimpleNamespace(**vars(model) | {"linear_cost": costs}))
+    return with_row_sums(program, costs.shape, -np.inf, model.production_limit)
+
+
+def reduced_demand_side(model):
+    """Without the switches, for one device a household, in kilowatts."""
+    base, shape = model.base_load.sum(axis=0) / 1e3, model.base_load.shape
+    market = SimpleNamespace(
+        quadratic_cost=np.zeros(shape[0]),
+        linear_cost=np.zeros(shape),
+        intercept=-model.price_slope * base,
+        slope=model.price_slope,
+        upper=np.broadcast_to(model.max_power / 1e3, shape),
+        capacity=model.grid_max / 1e3 - base,
+    )
+    return with_row_sums(sparse_cournot(market), shape, model.energy[:, 0] / 1e3, np.inf)
 
 
 def clarabel_data(P, q, A, lower, upper):
@@ -95,8 +117,7 @@ def run_clarabel(data, tol):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     result = clarabel.DefaultSolver(*data, settings).solve()
-    assert "Solved" in str(result.status)
-    return np.array(result.x)
+    return np.array(result.x) if "Solved" in str(result.status) else np.full(len(data[1]), np.nan)
 
 
 def solve_clarabel(*program, tol=1e-12):

@@ -76,17 +76,15 @@ def prepared_piqp(*problem):
     return solve
 
 
-def with_clarabel(problems, size):
-    cones = [programs.clarabel_data(*problem) for problem in problems]
+def with_cones(cones, size):
     return lambda tol: timed(
         lambda: np.array([programs.run_clarabel(c, tol)[:size] for c in cones])
     )
 
 
-def sparse_peers(problems, size, few=None):
-    """The interior-point solvers, which gain nothing from a long batch, get the first ``few``."""
+def sparse_peers(problems, size):
     return {
         "OSQP": with_osqp(problems, size),
-        "PIQP": with_piqp(problems[:few], size),
-        "Clarabel": with_clarabel(problems[:few], size),
+        "PIQP": with_piqp(problems, size),
+        "Clarabel": with_cones([programs.clarabel_data(*problem) for problem in problems], size),
     }

@@ -26,23 +26,27 @@ def timed_ready(function):
     return timed(lambda: jax.block_until_ready(function()))
 
 
-def with_jaxgne(games, unit=1):
-    """``solver(tol) -> (x, seconds)``, and the seconds that tracing and compiling took."""
-    _, compiling = timed_ready(lambda: gne.solve_batch(games, max_iter=0))
+def with_jaxgne(games, unit=1, copies=1):
+    """``solver(tol) -> (x, seconds)``, and the seconds that tracing and compiling took.
+
+    A sweep is long, so the games may be solved in several ``copies``. The seconds are for one.
+    """
+    count = len(jax.tree.leaves(games)[0])
+    games = jax.tree.map(lambda leaf: np.concatenate([leaf] * copies), games)
 
     def solver(tol):
-        x, seconds = timed(lambda: np.asarray(gne.solve_batch(games, tol=tol).x))
-        return x.reshape(len(x), -1) / unit, seconds
+        sols, seconds = timed_ready(lambda: gne.solve_batch(games, tol=tol))
+        return np.asarray(sols.x)[:count].reshape(count, -1) / unit, seconds / copies
 
-    return solver, compiling
+    return solver, copies * (solver(1e-9)[1] - solver(1e-9)[1])
 
 
 def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
-    The first is jaxgne. The solvers take turns, and the median counts. A solver may answer only the
-    first few games. One that misses the accuracy within 5 s a game runs at its best, and the table
-    shows its error.
+    The first is jaxgne. The solvers take turns, and the median counts. A peer that misses the
+    accuracy within 5 s a game runs at its best, and the table shows its error. If jaxgne misses it,
+    there is no ratio.
     """
 
     def calibrate(solver):
@@ -57,16 +61,20 @@ def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     settings = {name: calibrate(solver) for name, solver in solvers.items()}
     turns = [[run(settings[name][0])[1] for name, run in solvers.items()] for _ in range(repeats)]
     times = np.median(turns, axis=0) / [count for *_, count in settings.values()]
+    accurate = next(iter(settings.values()))[1] <= ACCURACY
+    ratios = [f"{time / times[0]:.3g}" if accurate else "no ratio" for time in times]
     rows = [
-        [name, count, f"{tol:.0e}", f"{error:.1e}", _duration(time), f"{time / times[0]:.3g}"]
-        for (name, (tol, error, count)), time in zip(settings.items(), times, strict=True)
+        [name, count, f"{tol:.0e}", f"{error:.1e}", _duration(time), ratio]
+        for (name, (tol, error, count)), time, ratio in zip(
+            settings.items(), times, ratios, strict=True
+        )
     ]
     table([work, "Games", "Tolerance", "Largest error in x", "A game", "Times jaxgne's"], rows)
     name, *_, time, ratio = rows[1 + np.argmin(times[1:])]
     figure = (
         f"{ratio} times: {rows[0][4]} against {time} ({name}), after {compiling:.0f} s compiling"
     )
-    result(work, f"{target} times" if target else "none", figure)
+    result(work, f"{target} times" if target else "none", figure if accurate else "inaccurate")
 
 
 def _duration(seconds):

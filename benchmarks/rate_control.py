@@ -7,8 +7,11 @@ pin_to_one_core()
 import pickle
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
@@ -27,10 +30,21 @@ def checked_truth(m, games):
     return x
 
 
-def main(count=1024, few=3):
+def from_costs(m):
+    """The game from the cost functions that NashOpt gets too."""
+
+    def cost(user, x, m):
+        delay = m.delay / (m.capacity + m.slack - m.routes @ x)
+        return x[user] * (delay @ m.routes[:, user]) - m.utility[user] * jnp.log1p(x[user])
+
+    costs, shared = [partial(cost, user) for user in range(len(m.upper))], m.game().shared
+    return gne.Game(costs, [1] * len(costs), m, gne.Box(0.0, m.upper), shared)
+
+
+def main(count=3):
     describe("nashopt")
-    models, games = draw(gne.games.RateControl, count)
-    ours, compiling = with_jaxgne(games)
+    models, _ = draw(gne.games.RateControl, count)
+    ours, compiling = with_jaxgne(games := jax.vmap(from_costs)(models), copies=256)
     command, pipe = [sys.executable, Path(__file__).with_name("nashopt_worker.py")], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe) as worker:
 
@@ -41,12 +55,12 @@ def main(count=1024, few=3):
         def peer(solver):
             return lambda tol: send((solver, tol)) or pickle.load(worker.stdout)
 
-        send([vars(model) for model in members(models)[:few]])
+        send([vars(model) for model in members(models)])
         peers = {f"NashOpt, {name}": peer(name) for name in ("golden_ratio", "lm", "trf")}
         truth = checked_truth(models, games)
         # Each of NashOpt's solves compiles for seconds, so it gets few games and few turns.
         solvers = {"jaxgne": ours, **peers}
-        race(f"Rate control, {count} games", 300, solvers, truth, compiling, repeats=1, loosest=5)
+        race("Rate control", 300, solvers, truth, compiling, repeats=1, loosest=5)
         send(None)
 
 

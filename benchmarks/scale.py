@@ -1,4 +1,4 @@
-"""Two cores, a million games, a hundred thousand vehicles, and a hundred cost functions."""
+"""Two cores, a million games, and a hundred thousand vehicles."""
 
 import contextlib
 import os
@@ -55,49 +55,10 @@ def vehicles():
     result("100,000 vehicles against 10,000", "at most 15 times", figure)
 
 
-def costs(distinct=False):
-    pin_to_one_core()
-    import jax.numpy as jnp
-
-    import jaxgne as gne
-
-    def cost(i):
-        return lambda x, p: (1 + i / 50) * x[i] ** 2 + x[i] * (x.mean() + x[i - 1] / 4 - p[i])
-
-    def distinct_cost(i):
-        names = (
-            "sin",
-            "cos",
-            "tanh",
-            "exp",
-            "expm1",
-            "sinh",
-            "cosh",
-            "arctan",
-            "arcsinh",
-            "square",
-        )
-        outer, inner = (getattr(jnp, names[digit]) for digit in divmod(i, 10))
-        return lambda x, p: cost(i)(x, p) + outer(inner(x[i] / 2)) / 10
-
-    def solve():
-        shared = [gne.LinearInequality(jnp.ones(100), 20.0)]
-        functions = list(map(distinct_cost if distinct else cost, range(100)))
-        game = gne.Game(functions, [1] * 100, jnp.arange(100.0), gne.Box(0, 1), shared)
-        assert gne.solve(game).success
-
-    kind = "costs that differ in their operations" if distinct else "cost functions"
-    result(f"A `Game` of 100 {kind}, first solve", "under 20 s", f"{timed(solve)[1]:.1f} s")
-
-
-def distinct_costs():
-    costs(distinct=True)
-
-
 if __name__ == "__main__":
     os.environ["JAX_ENABLE_X64"] = "1"
     if len(sys.argv) > 1:
         globals()[sys.argv[1]]()
     else:  # each in a fresh process, with its own cores and its own peak of memory
-        for part in (cores, million, vehicles, costs, distinct_costs):
+        for part in (cores, million, vehicles):
             subprocess.run([sys.executable, __file__, part.__name__], check=True)

@@ -1,6 +1,6 @@
-"""Two aggregative games as a user would write them, in watts and euros, on one core.
+"""Aggregative games as a user would write them, on one core.
 
-The peers get the same games as sparse QPs, rescaled by hand to kilowatts.
+The peers get the same games as sparse QPs, with watts rescaled by hand to kilowatts.
 """
 
 from harness import describe, pin_to_one_core
@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import jaxgne as gne
 import programs
@@ -60,15 +61,53 @@ def program(data, needs_energy):
     return programs.sparse_ev(SimpleNamespace(**grid, **fleet, **limits))
 
 
-def main(count=1024, few=64):
+def tied_game(costs, linear, intercept, capacity):
+    """Each firm's production cost is a full quadratic in its sales."""
+
+    def cost(sales, total, firm, intercept):
+        return sales @ (firm[0] @ sales / 2 + firm[1] - (intercept - 0.1 * total))
+
+    shared = [gne.Capacity(capacity)]
+    return gne.AggregativeGame(
+        cost, linear.shape, (costs, linear), intercept, gne.Box(0, 2), shared
+    )
+
+
+def tied_program(costs, linear, intercept, capacity):
+    market = {"intercept": intercept, "slope": np.full(len(capacity), 0.1), "capacity": capacity}
+    firms = {"quadratic_cost": 0 * linear[:, 0], "linear_cost": linear, "upper": 2 + 0 * linear}
+    P, *rest = programs.sparse_cournot(SimpleNamespace(**market, **firms))
+    own = sparse.block_diag([*costs, np.zeros((len(capacity),) * 2)])
+    return sparse.triu(P + own, format="csc"), *rest
+
+
+def tied_markets(count, firms=30, markets=6):
+    rng = np.random.default_rng(0)
+    roots = 0.3 * rng.normal(size=(count, firms, markets, markets))
+    batch = (
+        roots @ roots.mT + np.eye(markets),
+        rng.uniform(0, 4, (count, firms, markets)),
+        rng.uniform(8, 9, (count, markets)),
+        rng.uniform(20, 60, (count, markets)),
+    )
+    ours, compiling = with_jaxgne(jax.vmap(tied_game)(*batch), copies=16)
+    peers = sparse_peers(list(map(tied_program, *batch)), firms * markets)
+    work = f"A user's game whose costs tie a firm's markets, {firms} × {markets}"
+    race(work, 3, {"jaxgne": ours, **peers}, peers["PIQP"](1e-13)[0], compiling)
+
+
+def main(count=64):
     describe("clarabel", "osqp", "piqp")
     batch = jax.jit(jax.vmap(household))(jax.random.split(jax.random.key(0), count))
     for needs_energy, name in ((False, "boxes"), (True, "energy budgets")):
-        ours, compiling = with_jaxgne(jax.vmap(lambda d, e=needs_energy: game(d, e))(batch), 1e3)
+        ours, compiling = with_jaxgne(
+            jax.vmap(lambda d, e=needs_energy: game(d, e))(batch), 1e3, copies=16
+        )
         problems = [program(data, needs_energy) for data in members(batch)]
-        peers = sparse_peers(problems, HOMES * HOURS, few)
-        work = f"A user's game in watts and euros, {HOMES} × {HOURS}, {name}, {count} games"
+        peers = sparse_peers(problems, HOMES * HOURS)
+        work = f"A user's game in watts and euros, {HOMES} × {HOURS}, {name}"
         race(work, 10, {"jaxgne": ours, **peers}, peers["OSQP"](1e-11)[0], compiling)
+    tied_markets(count)
 
 
 if __name__ == "__main__":

@@ -267,6 +267,10 @@ def records(structure: Any) -> Iterator[Recorded]:
         yield from records(part)
 
 
+def closes_over_tracers(tree: Any) -> bool:
+    return is_traced([record._trace.jaxpr.consts for record in records(jax.tree.structure(tree))])
+
+
 def uses_differences(tree: Any) -> bool:
     """Whether the slopes of a function in a game's structure are only estimates."""
     found = (record._slopes for record in records(jax.tree.structure(tree)))

@@ -10,10 +10,14 @@ MOST_ROWS = 8
 
 
 def invert_each(matrices: Array) -> Array:
-    """By Gauss-Jordan elimination in place."""
-    if matrices.shape[-1] == 1:
-        return 1 / matrices
-    numbers = jnp.arange(matrices.shape[-1])
+    return invert_stack(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def invert_stack(stack: Array) -> Array:
+    """Gauss-Jordan elimination in place, on matrices that are stacked along the last axis."""
+    if len(stack) == 1:
+        return 1 / stack
+    numbers = jnp.arange(len(stack))
 
     def eliminate(k: Array, stack: Array) -> Array:
         row, column = (lax.dynamic_index_in_dim(stack, k, axis) for axis in (0, 1))
@@ -21,7 +25,7 @@ def invert_each(matrices: Array) -> Array:
         row = jnp.where(in_column, 1, row) / lax.dynamic_index_in_dim(row, k, 1)
         return jnp.where(in_row, row, jnp.where(in_column, 0, stack) - column * row)
 
-    return lax.fori_loop(0, len(numbers), eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return lax.fori_loop(0, len(numbers), eliminate, stack)
 
 
 def invert_each_root(matrices: Array) -> Array:
@@ -31,7 +35,7 @@ def invert_each_root(matrices: Array) -> Array:
     numbers = jnp.arange(matrices.shape[-1])
 
     def eliminate(k: Array, stack: Array) -> Array:
-        """The columns before k hold the inverse so far, and the others what is left to factorise."""
+        """The columns before k hold the inverse so far, and the rest what is left to factorise."""
         row, column = (lax.dynamic_index_in_dim(stack, k, axis) for axis in (0, 1))
         in_row, in_column = (numbers == k)[:, None, None], (numbers == k)[None, :, None]
         scale = lax.rsqrt(lax.dynamic_index_in_dim(row, k, 1))

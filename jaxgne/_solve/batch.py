@@ -18,7 +18,7 @@ from jax import Array
 from .._base.checks import is_key, is_traced
 from .._base.compiling import compiled
 from .._base.dtypes import common_dtype, on_host, with_dtype
-from .._base.recording import can_stand_for
+from .._base.recording import can_stand_for, closes_over_tracers
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._inclusion.topology import Coordinator
@@ -33,10 +33,10 @@ from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
 from .solve import trimmed
 from .start import Start
+from .wide import run_wide, width
 
 BLOCK_BYTES = 2**19  # of game data, so that a block fits a core's cache
 MOST_IN_BLOCK = 64
-WIDE_BYTES = 2**31  # of an accelerator's memory, for the data and the working arrays of a block
 
 
 def solve_batch(
@@ -80,45 +80,66 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     if np.ndim(game._batch_marker) == 0:
         return compiled(task)(game, start, options)
     batch = _with_starts(game, start)
-    block = 1 if on_cpu() else _block_sizes(game, start, options)[0]
     if needs_one_program(batch):
-        return run_traced(task, batch, options, block)
-    return jax.device_put(run_chunks(task, on_host(batch), options, block))
+        return run_traced(task, batch, options, 1 if on_cpu() else _traced_block(*batch, options))
+    return jax.device_put(_run(task, batch, options, 1))
+
+
+def _run(task: Task, batch: Any, options: Options, block: int) -> Any:
+    """``block`` is for a CPU, whose results are NumPy arrays."""
+    if on_cpu():
+        return run_chunks(task, on_host(batch), options, block)
+    return run_wide(task, batch, options)
+
+
+def _traced_block(game: BaseGame, start: Start | None, options: Options) -> int:
+    """A function that closes over a tracer cannot be compiled apart, to measure its memory."""
+    if on_cpu() or closes_over_tracers(game):
+        return _block_sizes(game, start, options)[0]
+    return width(solve_one, (game, start), options)
 
 
 def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
     batch = _with_starts(game, start)
-    return run_traced(solve_one, batch, options, _block_sizes(game, start, options)[0])
+    return run_traced(solve_one, batch, options, _traced_block(*batch, options))
 
 
 def _retraced(game: BaseGame, sols: Solution, options: Options) -> Solution:
-    return run_traced(retraced, (game, sols), options, _block_sizes(game, None, options)[0])
+    return run_traced(retraced, (game, sols), options, _traced_block(game, None, options))
 
 
 def _lazily(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
     if _count_games(game) == 0:
         return _at_once(game, start, options), True
-    solutions, reduced = _in_stages(*on_host(_with_starts(game, start)), options)
+    batch = _with_starts(game, start)
+    solutions, reduced = _in_stages(*(on_host(batch) if on_cpu() else batch), options)
     return jax.device_put(solutions), reduced
 
 
 def _in_stages(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
+    """On an accelerator only the statuses go to the host."""
     batch, blocks = (game, start), _block_sizes(game, start, options)
-    solutions = run_chunks(solve_one, batch, options._replace(depth=1), blocks[0])
-
-    def replace(rows: np.ndarray, again: Solution) -> None:
-        for old, new in zip(jax.tree.leaves(solutions), jax.tree.leaves(again), strict=True):
-            old[rows] = new
-
+    sols = _run(solve_one, batch, options._replace(depth=1), blocks[0])
     for depth, block in enumerate(blocks[1:], start=2):
-        if len(rows := np.flatnonzero(solutions.status == UNFINISHED)):
+        if len(rows := np.flatnonzero(jax.device_get(sols.status) == UNFINISHED)):
             left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
-            replace(rows, run_chunks(solve_one, left, deeper, block if depth < len(blocks) else 1))
-    if len(rows := np.flatnonzero(solutions.status == IRREDUCIBLE)):
+            again = _run(solve_one, left, deeper, block if depth < len(blocks) else 1)
+            sols = _with_rows(sols, rows, again)
+    if len(rows := np.flatnonzero(jax.device_get(sols.status) == IRREDUCIBLE)):
         game, start = jax.tree.map(itemgetter(rows), batch)
         stated, _ = _in_stages(game, start, options._replace(eliminates=False))
-        replace(rows, shaped_like(solutions, stated))
-    return solutions, len(rows) == 0
+        sols = _with_rows(sols, rows, shaped_like(sols, stated))
+    return sols, len(rows) == 0
+
+
+def _with_rows(sols: Solution, rows: np.ndarray, new: Solution) -> Solution:
+    def put(old: Any, new: Any) -> Any:
+        if isinstance(old, jax.Array):
+            return old.at[rows].set(new)
+        old[rows] = new
+        return old
+
+    return jax.tree.map(put, sols, new)
 
 
 def stacked(games: Any) -> Any:
@@ -167,27 +188,20 @@ def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _outline(game: BaseGame, options: Options, warm: bool) -> list[Array]:
-    """Arrays whose lengths are the number of unknowns, and each solver's block on a CPU."""
+    """Arrays whose lengths are each solver's block on a CPU."""
     inclusion = problem_of(game, options).inclusion
     if options.network is None:
         solvers = solvers_of(Coordinator(inclusion), warm, options)
         blocks = [solver._block(inclusion) for solver in solvers]
     else:
         blocks = [Solver()._block(inclusion)]
-    return [jnp.zeros(length) for length in (inclusion.shapes.size, *blocks)]
+    return [jnp.zeros(length) for length in blocks]
 
 
 def _block_sizes(games: BaseGame, start: Start | None, options: Options) -> list[int]:
-    """For each solver, the games that fit a core's cache or keep a GPU busy, as a power of two."""
+    """For each solver, the games that fit a core's cache, as a power of two."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
     data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    unknowns, *blocks = (
-        array.size for array in _outline.eval_shape(one, options, start is not None)
-    )
-    if on_cpu():
-        fits = [min(block, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK) for block in blocks]
-    else:
-        share = max(-(-_count_games(games) // jax.local_device_count()), 1)
-        room = WIDE_BYTES // (data + 400 * unknowns + 48 * options.history_rows)
-        fits = [min(room, 2 * share - 1)] * len(blocks)
+    blocks = _outline.eval_shape(one, options, start is not None)
+    fits = [min(block.size, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK) for block in blocks]
     return [1 << max(count, 1).bit_length() - 1 for count in fits]

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._base.checks import is_real, is_traced
 from .._base.compiling import in_transformation
 from .._base.outside import apply_linear, has_values
-from .._base.recording import records
+from .._base.recording import closes_over_tracers
 from .._base.templates import without_numbers
 from .._game.formulation import BaseGame
 from .outline import is_small
@@ -36,9 +36,8 @@ def run(runner: Runner, request: Request) -> Solution:
     if not in_transformation():
         return runner.lazily(*_as_templates(*request))[0]
     game, _, options = request
-    hidden = [record._trace.jaxpr.consts for record in records(jax.tree.structure(request))]
     plain = options.network is None and not options.history_rows
-    if plain and is_traced(game) and has_values(request) and not is_traced(hidden):
+    if plain and is_traced(game) and has_values(request) and not closes_over_tracers(request):
         return _differentiated(runner, request)
     return runner.at_once(*request)
 

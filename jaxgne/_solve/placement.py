@@ -1,9 +1,9 @@
-"""Running one task on each game of a batch, over the cores or devices of this machine.
+"""Running one task on each game of a batch, over the cores of this machine.
 
-On a CPU a plain ``vmap`` leaves the cache, and every game waits for the slowest. So games are
+A plain ``vmap`` leaves the cache, and every game waits for the slowest. So games are
 solved in small blocks, blocks are grouped into chunks of one fixed size, and threads share out
 the chunks. The compiled program sees only a chunk, and so serves every batch size. With several
-devices, JAX shards each chunk among them. On an accelerator a chunk is one wide block.
+devices, JAX shards each chunk among them.
 """
 
 import functools
@@ -28,8 +28,14 @@ ALIGNMENT = 64  # bytes; XLA on a CPU adopts memory so aligned, and copies any o
 Task = Callable[..., Any]  # of one game's arguments, and then of what all games share
 
 
+def devices() -> tuple[Any, ...]:
+    """The one that ``jax.default_device`` names, or else all of this machine's."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return bool(devices()[0].platform == "cpu")
 
 
 def core_count() -> int:
@@ -112,10 +118,10 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
     """Run on games that are held in NumPy arrays, and return NumPy arrays."""
-    count, devices = _count(batch), tuple(jax.local_devices())
-    data, n_devices = sum(leaf[0].nbytes for leaf in jax.tree.leaves(batch)), len(devices)
-    depth = min(max(CHUNK_BYTES // (block * data), 1), BLOCKS_IN_CHUNK) if on_cpu() else 1
-    n_threads = min(core_count(), -(-count // block)) if on_cpu() and n_devices == 1 else 1
+    count, chosen = _count(batch), devices()
+    data, n_devices = sum(leaf[0].nbytes for leaf in jax.tree.leaves(batch)), len(chosen)
+    depth = min(max(CHUNK_BYTES // (block * data), 1), BLOCKS_IN_CHUNK)
+    n_threads = min(core_count(), -(-count // block)) if n_devices == 1 else 1
     used = min(depth, -(-count // (block * n_threads * n_devices)))  # blocks on each device
     span = n_devices * used * block
     # Where in a chunk each of its games goes, when the devices' shares are not full.
@@ -130,7 +136,7 @@ def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
         left = -(-size // block) - used * np.arange(n_devices)
         return blocks, shared, left.clip(0, used).astype(np.int32)
 
-    program = compiled(chunk_program(task, devices)).lower(*chunk(0)).compile()
+    program = compiled(chunk_program(task, chosen)).lower(*chunk(0)).compile()
     results = jax.tree.map(
         lambda s: _aligned_empty((count, *s.shape[2:]), s.dtype), program.out_info
     )

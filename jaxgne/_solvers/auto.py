@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -93,8 +94,8 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
 
     outcome = solvers[0]._run(task)
     for solver in solvers[1:depth]:
-        # Few games of a batch come as far as the last.
-        branch = when_alone if solver is solvers[-1] else when
+        # Few games of a batch come as far as the last, and a CPU gains nothing by their company.
+        branch = when_alone if solver is solvers[-1] and jax.default_backend() == "cpu" else when
         outcome = branch(is_open(outcome), lambda o, s=solver: s._run(resumed(o)), outcome)  # type: ignore[misc]
     if depth is None or depth >= len(solvers):
         return outcome

@@ -6,6 +6,8 @@ What remains is to clear n markets, total(x) = s, however many agents there are.
 
 One level t for each market holds both unknowns: s is t moved within the capacity, and λ is
 proportional to the rest of t. The excess total(x) − s is piecewise linear in t.
+
+Within a box, D may also be a small dense block for each agent.
 """
 
 from collections.abc import Callable
@@ -20,12 +22,15 @@ from .._base.closure import Closure
 from .._base.linear import solve_dense
 from .._base.pytree import Pytree
 from .._base.structure import is_affine
+from .._base.tiny import MOST_ROWS, invert_each_root
 from .._base.vectors import Point, Vector, finite_or, positive_or
 from .._inclusion.inclusion import Inclusion
 from .._judge.residual import FLOOR
+from .._newton.blocks import Blocks
 from .._sets.base import LocalSet, clamp
 from .._sets.box import Box
 from .._sets.sums import BoundedSum
+from .coupled_box import CoupledBox
 
 
 def may_clear(inclusion: Inclusion) -> bool:
@@ -59,6 +64,7 @@ class Clearing(Pytree):
     """The agents answer with x = project(ideal − by_total·s − by_price·λ), in the metric D."""
 
     local: LocalSet
+    blocks: CoupledBox | None  # which stands in for the projection if D is not diagonal
     total: Closure
     least: Array  # the bounds on the totals
     most: Array
@@ -70,7 +76,7 @@ class Clearing(Pytree):
     suits: Array  # whether the game's numbers have the form above
 
     @classmethod
-    def of(cls, inclusion: Inclusion) -> "Clearing":
+    def of(cls, inclusion: Inclusion, tol: Array) -> "Clearing":
         local, zero, totals = (
             inclusion.sets[0],
             inclusion.zero().primal.parts[0],
@@ -93,11 +99,16 @@ class Clearing(Pytree):
             _diagonal(shares, zero[0]),
             strict=True,
         )
-        suits = jnp.all(diagonal[0] & diagonal[1] & diagonal[2] & (own > 0) & (cross * share >= 0))
+        regular, blocks = diagonal[0] & (own > 0), None
+        if isinstance(local, Box) and zero.shape[1] <= MOST_ROWS:
+            hessians = Blocks.of(jax.linearize(lambda x: gradient(x, zero[0]), zero)[1], zero)
+            if not hessians.is_diagonal:
+                own, regular, blocks = _in_blocks(hessians.entries, local, tol)
+        suits = jnp.all(regular & diagonal[1] & diagonal[2] & (cross * share >= 0))
         bounds = [(dual.lower, dual.upper) for dual in inclusion.duals] or [(-np.inf, np.inf)]  # type: ignore[attr-defined]
         least, most = (jnp.full_like(zero[0], end) for end in bounds[0])
         slopes = (-gradient(zero, zero[0]) / own, cross / own, share / own)
-        return cls(local, Closure(total, zero), least, most, *slopes, 1 / own, share, suits)
+        return cls(local, blocks, Closure(total, zero), least, most, *slopes, 1 / own, share, suits)
 
     @property
     def _steepest(self) -> Array:
@@ -116,7 +127,7 @@ class Clearing(Pytree):
     def _answer(self, level: Array, hint: Any) -> tuple[Array, Any]:
         total, price = self._split(level)
         unbounded = self.ideal - self.by_total * total - self.by_price * price
-        return self.local._resolve_from(unbounded, self.steps, hint)
+        return (self.blocks or self.local)._resolve_from(unbounded, self.steps, hint)
 
     def point(self, trial: Trial, like: Point) -> Point:
         x, price = self._answer(trial.level, trial.hint)[0], self._split(trial.level)[1]
@@ -128,7 +139,7 @@ class Clearing(Pytree):
         level = self.total(self.ideal) / self._steepest
         if warm is not False:
             level = jnp.where(warm, self.total(x) + sum(start.dual.parts) / self._rate, level)
-        hint, radius = self.local._first_hint(x), self._norm(zero) + jnp.inf
+        hint, radius = (self.blocks or self.local)._first_hint(x), self._norm(zero) + jnp.inf
         return Trial(level, hint, jnp.asarray(False), zero, radius)
 
     def step(self, last: Trial, count: Array, tol: Array) -> Trial:
@@ -146,7 +157,10 @@ class Clearing(Pytree):
 
         slope = positive_or(slope, positive_or(abs(excess) / reach, 1))
         move = excess / slope
-        if is_coupled(self.local):
+        if self.blocks is not None:
+            exact = jnp.sum(self.share.T[:, None] * hint.inverse * yields.T, axis=-1)
+            move = solve_dense(exact + jnp.diag(jnp.where(free.any(axis=0), inside, slope)), excess)
+        elif is_coupled(self.local):
             # An agent whose sum is held shifts to other markets what it gives up in one. Counting
             # nearly all of that keeps the matrix regular when every sum is held.
             held = jnp.where(free & (hint != 0), self.steps, 0)
@@ -163,10 +177,19 @@ class Clearing(Pytree):
 
     def _dot(self, a: Array, b: Array) -> Array:
         """An inner product over the markets that are tied together."""
-        return jnp.sum(a * b * self._rate) if is_coupled(self.local) else a * b
+        return jnp.sum(a * b * self._rate) if self.blocks or is_coupled(self.local) else a * b
 
     def _norm(self, a: Array) -> Array:
         return jnp.sqrt(self._dot(a, a))
+
+
+def _in_blocks(hessians: Array, local: Box, tol: Array) -> tuple[Array, Array, CoupledBox]:
+    """The blocks' diagonals, whether they are definite and well-conditioned, and their solver."""
+    own = jnp.diagonal(hessians, axis1=1, axis2=2)
+    condition = own * jnp.sum(invert_each_root((hessians + hessians.mT) / 2) ** 2, axis=1)
+    lower, upper = (jnp.broadcast_to(end, own.shape).astype(own.dtype).T for end in local._bounds())
+    solver = CoupledBox(lower, upper, (hessians / own[:, :, None]).transpose(1, 2, 0))
+    return own, 10 * jnp.finfo(own.dtype).eps * condition < tol**0.75, solver
 
 
 def _diagonal(function: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:

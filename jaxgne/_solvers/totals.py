@@ -25,7 +25,7 @@ class TotalsNewton(Solver):
 
     def _run(self, task: Task) -> Outcome:
         inclusion, start, limits, zero = task.topology.whole, task.start, task.limits, jnp.int32(0)
-        clearing = Clearing.of(inclusion)
+        clearing = Clearing.of(inclusion, limits.tol)
 
         def error(point: Point) -> Array:
             return judge(inclusion, point, limits.tol)
