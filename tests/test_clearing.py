@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import jaxgne as gne
 from jaxgne import Status
@@ -160,3 +161,22 @@ def test_derivatives_match_differences_whether_or_not_the_markets_are_apart(limi
         assert_close(forward[index], (high - low) / 2e-6)
         along = sum(jax.tree.leaves(jax.tree.map(np.vdot, member(slopes, index), direction)))
         assert_close(along, np.sum(high**2 - low**2) / 2e-6)
+
+
+def test_costs_that_tie_an_agents_markets_together_clear_too():
+    rng, agents, size = np.random.default_rng(0), 5, 3
+    roots, linear = rng.normal(size=(agents, size, size)), rng.uniform(-9, 1, (agents, size))
+    blocks, limit = roots @ roots.mT + np.eye(size), np.array([2.0, 3.0, 50.0])
+
+    def tied(x, total, agent, _):
+        return x @ (agent[0] @ x / 2 + agent[1] + 0.2 * total)
+
+    game = gne.AggregativeGame(
+        tied, linear.shape, (blocks, linear), None, gne.Box(0, 1.5), [gne.Capacity(limit)]
+    )
+    sums = np.tile(np.eye(size), agents)
+    H = block_diag(*blocks) + 0.2 * (np.eye(linear.size) + sums.T @ sums)
+    upper, lower = np.r_[np.full(linear.size, 1.5), limit], np.zeros(linear.size + size)
+    sol = gne.solve(game)
+    assert_solves(sol, daqp.solve(H, linear.ravel(), sums, upper, lower)[0].reshape(linear.shape))
+    assert sol.iterations <= 6

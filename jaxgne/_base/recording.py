@@ -30,6 +30,10 @@ MOST_REMEMBERED = 4096  # traces, as many as JAX's own caches hold
 Role = Literal["cost", "constraint", "map", "report"]
 
 
+class Unfit(ValueError):
+    """A trace does not serve for these arguments, and the function cannot stand in for it."""
+
+
 class Trace(NamedTuple):
     jaxpr: Any  # closed and canonical
     arguments: Any  # their tree structure
@@ -130,7 +134,7 @@ class Recorded:
             if not self._has_changed():
                 return _with_batching(self.__wrapped__, trace)(*arguments)
             if not fits:
-                raise ValueError(self._stale())
+                raise Unfit(self._stale())
             leaves = [
                 jnp.asarray(leaf, like.dtype) for leaf, like in zip(leaves, wanted, strict=True)
             ]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, as_real, check_fits, require
+from .._base.checks import as_count, as_real, check_fits, is_sparse, require
 from .._base.pytree import Pytree, static
 from .._base.recording import Reader
 from .._base.sparse import Sparse, as_matrix
@@ -71,7 +71,7 @@ class LinearInequality(OnPlayers):
     b: Any
 
     def __init__(self, A: Any, b: Any, players: Players = None) -> None:
-        if not isinstance(A, Mapping):  # blocks are checked when a game joins them
+        if not is_by_name(A):  # blocks are checked when a game joins them
             A, b = as_rows("LinearInequality", "A", A, "b", b)
         self._set(A=A, b=b)
         self._bind(players)
@@ -94,7 +94,7 @@ class LinearEquality(OnPlayers):
     h: Any
 
     def __init__(self, E: Any, h: Any, players: Players = None) -> None:
-        if not isinstance(E, Mapping):
+        if not is_by_name(E):
             E, h = as_rows("LinearEquality", "E", E, "h", as_real("LinearEquality's h", h))
         self._set(E=E, h=h)
         self._bind(players)
@@ -222,6 +222,11 @@ def as_constraints(
     return tuple(c._checked(f"shared[{k}]", shape, total, reader) for k, c in enumerate(shared))
 
 
+def is_by_name(matrix: Any) -> bool:
+    """Whether a matrix is given as a block for each player. A SciPy matrix may be a dict too."""
+    return isinstance(matrix, Mapping) and not is_sparse(matrix)
+
+
 def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) -> tuple[Any, Any]:
     """Check the rows of a linear constraint. A vector is one row."""
     matrix = as_matrix(f"{owner}'s {matrix_name}", matrix)
@@ -235,7 +240,7 @@ def as_rows(owner: str, matrix_name: str, matrix: Any, name: str, bound: Any) ->
 
 
 def _check_columns(name: str, matrix: Any, shape: Shape) -> None:
-    if isinstance(matrix, Mapping):
+    if is_by_name(matrix):
         raise TypeError(f"{name} is a dict, which needs a Game whose sizes names the players.")
     if matrix.shape[1:] not in (shape, (math.prod(shape),)):
         raise ValueError(

@@ -10,7 +10,14 @@ from .._base.checks import as_real, check_fits, is_sparse
 from .._base.sparse import Sparse, as_matrix
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
-from .constraints import Equality, Inequality, LinearEquality, LinearInequality, OnPlayers
+from .constraints import (
+    Equality,
+    Inequality,
+    LinearEquality,
+    LinearInequality,
+    OnPlayers,
+    is_by_name,
+)
 from .layout import Flattened, Layout, array_module
 from .nonsmooth import L1, MaxOf, Prox
 from .regions import ConvexSet, Polyhedron
@@ -87,9 +94,9 @@ def _flat_constraint(what: str, constraint: Any, layout: Layout | None) -> Any:
     if players and layout:
         players = [layout.index(what, i) if isinstance(i, str) else i for i in players]
     match constraint:
-        case LinearInequality(A=Mapping() as blocks):
+        case LinearInequality(A=blocks) if is_by_name(blocks):
             return LinearInequality(_joined(f"{what}'s A", blocks, layout), constraint.b, players)
-        case LinearEquality(E=Mapping() as blocks):
+        case LinearEquality(E=blocks) if is_by_name(blocks):
             return LinearEquality(_joined(f"{what}'s E", blocks, layout), constraint.h, players)
         case Inequality():
             constraint = constraint._replace(g=Flattened.of(constraint.g, layout))

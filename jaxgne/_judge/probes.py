@@ -13,6 +13,7 @@ from .._newton.system import System
 
 RATIO = 3  # between the distances of far probes
 FAR = 40  # probes towards the origin, and half as many to either side
+INVERSE_STEPS = 4  # enough to leave only rounding of the stiff directions, in float32 too
 AGREEMENT = 0.05  # between a curvature and its differences, which rounding rarely meets by chance
 
 
@@ -71,7 +72,10 @@ def soft_step(problem: Complementarity, omega: Array, direction: Array, length: 
     The step is 0 if it does not.
     """
     direction *= problem.is_decision
-    move = finite_or(direction / jnp.max(finite_or(abs(direction) / length))) * problem.eps**0.2
+    move = finite_or(direction / jnp.max(finite_or(abs(direction) / length)))
+    room = jnp.minimum(omega - problem.lower, problem.upper - omega) / abs(move)
+    longest = 1.0 if problem.affine else problem.eps**0.2  # over which the curvature is constant
+    move *= jnp.min(jnp.where(problem.is_decision & (room > 0), room, longest), initial=longest)
 
     def along(share: Array) -> tuple[Array, Array]:
         probe = problem.nudged(problem.admit(omega + share * move))
@@ -92,7 +96,9 @@ def hidden_step(
     def soften(_: Array, direction: Array) -> Array:
         return system.correction(system.stiffness * direction / system.extent(direction))
 
-    direction = lax.fori_loop(0, 2, soften, forces / system.stiffness) * problem.is_decision
+    direction = (
+        lax.fori_loop(0, INVERSE_STEPS, soften, forces / system.stiffness) * problem.is_decision
+    )
     left = system.defect(0 * direction, direction, system.product(direction))
     is_soft = system.size(left) < problem.eps**0.4 * system.extent(direction)
     return jnp.where(is_soft, soft_step(problem, omega, direction, length), 0)

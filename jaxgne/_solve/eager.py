@@ -1,5 +1,6 @@
 """Solving outside ``jit``, where each program is compiled only once a game needs it."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._base.checks import is_real, is_traced
 from .._base.compiling import in_transformation
 from .._base.outside import apply_linear, has_values
-from .._base.recording import closes_over_tracers
+from .._base.recording import Unfit, closes_over_tracers
 from .._base.templates import without_numbers
 from .._game.formulation import BaseGame
 from .outline import is_small
@@ -34,7 +35,7 @@ class Runner(NamedTuple):
 
 def run(runner: Runner, request: Request) -> Solution:
     if not in_transformation():
-        return runner.lazily(*_as_templates(*request))[0]
+        return _lazily(runner, *request)[0]
     game, _, options = request
     plain = options.network is None and not options.history_rows
     if plain and is_traced(game) and has_values(request) and not closes_over_tracers(request):
@@ -42,10 +43,18 @@ def run(runner: Runner, request: Request) -> Solution:
     return runner.at_once(*request)
 
 
-def _as_templates(game: BaseGame, start: Start | None, options: Options) -> Request:
-    """A mixed game's ``local`` keeps its numbers, whose signs show how to reduce the game."""
-    game, numbers = without_numbers(game, options.dtype, kept=(getattr(game, "local", None),))
-    return game, start, options._replace(numbers=numbers)
+def _lazily(
+    runner: Runner, game: BaseGame, start: Start | None, options: Options
+) -> tuple[Solution, bool, BaseGame, Options]:
+    """Solve with the functions as templates if those serve. Also returns what was solved.
+
+    A mixed game's ``local`` keeps its numbers, whose signs show how to reduce the game.
+    """
+    blank, numbers = without_numbers(game, options.dtype, kept=(getattr(game, "local", None),))
+    with contextlib.suppress(Unfit):
+        numbered = options._replace(numbers=numbers)
+        return *runner.lazily(blank, start, numbered), blank, numbered
+    return *runner.lazily(game, start, options), game, options
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -62,8 +71,7 @@ def _rule(runner: Runner, primals: tuple[Request], tangents: tuple[Request]) -> 
     vectors = [slopes[k] for k in moving]
     if not is_traced(primals):  # as they are under a derivative of higher order
         with jax.core.eval_context():
-            blank, _, numbered = _as_templates(game, start, options)
-            sol, reduced = runner.lazily(blank, start, numbered)
+            sol, reduced, blank, numbered = _lazily(runner, game, start, options)
             quick = np.ndim(sol.status) == 0 and is_small(blank, numbered)
         if reduced:
             leaves, structure = jax.tree.flatten(sol)

@@ -1,0 +1,97 @@
+"""What is compiled, and how large it is."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgne as gne
+from jaxgne._base import compiling
+from jaxgne._base.rewriting import equations
+from jaxgne._solve import batch, placement, wide
+from jaxgne._solve.program import solve_one
+from jaxgne._solve.request import as_request
+
+from .common import assert_close, assert_solves, compilations, duel
+
+
+def closing_over(level, weights):
+    """The answer is (log level, weights·weights), with the second held below 30."""
+    costs = [
+        lambda x, _: jnp.exp(x[0]) - level * x[0],
+        lambda x, _: (x[1] - weights @ weights) ** 2,
+    ]
+    return gne.Game(costs, [1, 1], shared=[gne.LinearInequality([[0, 1]], [30.0])])
+
+
+def test_neither_a_start_nor_other_closed_over_values_compile_again():
+    sol = gne.solve(closing_over(2.0, np.ones(300) / 10))
+    with compilations() as events:
+        warm = gne.solve(closing_over(3.0, np.ones(300) / 5), init=sol)
+        others = [gne.solve(closing_over(1.0, np.ones(300)), init=x) for x in (0.5, np.ones(2))]
+    assert not events
+    assert_solves(warm, [np.log(3), 12])
+    for other in others:
+        assert_solves(other, [0, 30])
+
+
+def test_a_plain_gradient_takes_its_value_from_the_plain_solve():
+    def first(limit):
+        return gne.solve(duel(limit)).x[0]
+
+    first(1.0)
+    with compilations() as events:
+        assert_close(jax.grad(first)(1.0), 0.25)
+    assert not [event for event in events if "solve_one" in str(event)]
+    with compilations() as events:
+        assert_close(jax.grad(first)(0.9), 0.25)
+    assert not events
+    _, linear = jax.linearize(first, 1.0)
+    assert_close(jax.jit(jax.vmap(linear))(jnp.array([1.0, 4.0])), [0.25, 1])
+
+
+@pytest.mark.parametrize(
+    ("game", "most"),
+    [
+        (closing_over(2.0, np.ones(3)), 2100),
+        (gne.games.Cournot.random(jax.random.key(0)).game(), 1100),
+        (gne.games.ParticipationCournot.random(jax.random.key(0)).game(), 3600),
+    ],
+)
+def test_the_first_programs_stay_small(game, most):
+    game, start, options = as_request(game, None, None, 100, None)
+    traced = jax.make_jaxpr(solve_one)(game, start, options._replace(depth=1))
+    assert len(list(equations(traced))) <= most
+
+
+def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
+    monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    found = dict(compiling._options.__wrapped__(quick=True))
+    assert "xla_cpu_no_such_option" not in found
+    assert found["xla_backend_optimization_level"] == 0
+
+
+def test_the_accelerator_path_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(batch, "on_cpu", lambda: False)
+    monkeypatch.setattr(batch, "on_host", None)
+    monkeypatch.setattr(wide, "WIDEST", 8)
+    limits = jnp.array([1.0, -1.0, 0.8, -2.0] * 5)
+    sols = gne.solve_batch(jax.vmap(duel)(limits))
+    assert sols.status.tolist() == [0, gne.Status.INFEASIBLE] * 10
+    assert_close(sols.x[::2], [[0.5, 0.5], [0.45, 0.35]] * 5)
+    with compilations() as events:
+        gne.solve_batch(jax.vmap(duel)(limits[:11]))
+    assert not [event for event in events if "_run_chunk" in str(event)]
+
+
+def test_a_wide_block_leaves_room_for_what_a_task_computes_on_the_way(monkeypatch):
+    def pairwise(x, _):
+        return jnp.sum(jnp.sort(jnp.sin(x[:, None] * x), axis=1), axis=0)  # 8 MB for 8 kB of data
+
+    monkeypatch.setattr(wide, "WIDE_BYTES", 2**27)
+    assert 2 <= wide.width(pairwise, (np.ones((5, 1000)),), None) <= 16
+
+
+def test_the_default_device_is_the_only_one_used():
+    with jax.default_device(device := jax.devices()[-1]):
+        assert placement.devices() == (device,)
