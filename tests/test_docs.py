@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxgne as gne
+from docs import make_api
 from jaxgne._cli import _parser
 
 ROOT = Path(__file__).parent.parent
@@ -24,12 +25,31 @@ def test_the_code_on_a_page_runs(page):
     assert all(sol.success.all() for sol in solutions)
 
 
+def names_in_code(text):
+    """The identifiers in a page's code blocks and code spans. Words in prose do not count."""
+    return set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.S))))
+
+
+def test_prose_does_not_document_a_name():
+    assert names_in_code("A Box, or `gne.Ball(1)`.\n```python\nsolve\n```\nA game.") == {
+        *("gne", "Ball", "1", "python", "solve")
+    }
+
+
 def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
-    manual = "\n".join(PAGES.values())
-    for module in (gne, gne.games, gne.methods, gne.plot):
+    shown = set().union(*(names_in_code(text) for page, text in PAGES.items() if page != "api.md"))
+    for module in make_api.MODULES.values():
         for name in module.__all__:
-            assert getattr(module, name).__doc__, name
-            assert name.lower() in manual.lower(), name
+            docstring = getattr(module, name).__doc__
+            # A dataclass with no docstring gets its signature as one.
+            assert docstring and not docstring.startswith(f"{name}("), name
+            assert name in shown, name
+
+
+def test_the_api_page_is_current():
+    assert PAGES["api.md"] == make_api.current(), "Run python docs/make_api.py."
+    assert "gne.solve(game, method=None, *, tol=None" in PAGES["api.md"]
+    assert "| `max_iter` | The most iterations. |" in PAGES["api.md"]
 
 
 def test_the_model_file_in_the_manual_loads(tmp_path):
