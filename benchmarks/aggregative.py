@@ -1,8 +1,11 @@
 """Figures 1 and 2 of Belgioioso and Grammatico (2023): iterations to charge a fleet of vehicles.
 
+The steps are those of the paper's listings, 1% inside their bounds. Its β multiplies the average
+violation, and so is divided by N here.
+
 The paper keeps each vehicle's own cost g_i in the proximal step, where it does not limit the steps.
-Two substitutions give the same iterates here. The power-law game's π(Σx)² is dropped, as Σx stays
-at its bound. A quadratic cost q in the proximal step α equals the forward step 1 / (1/α + q).
+Two substitutions stand for that. The power-law game's π(Σx)² is dropped, as Σx stays at its bound.
+A quadratic cost q in the proximal step α equals the forward step 1 / (1/α + q).
 """
 
 from harness import describe, figure_options, pin_to_one_core, table
@@ -18,37 +21,44 @@ from matplotlib import pyplot as plt
 import jaxgne as gne
 from jaxgne import methods
 from jaxgne.games import EVCharging
-from racing import distances, draw, first_below
+from racing import draw, members
+from stepping import Stepper
+
+INSIDE = 0.99
+LARGEST = 200
+# The paper only cites its base demand. The model's own is a valley in which the limit binds, as the
+# paper's does. This one has the size of a summer day, in kW a vehicle, and leaves the limit slack.
+SUMMER = 7.75 - 1.75 * np.cos(2 * np.pi * (np.arange(24) - 3) / 24)
 
 
-def for_power_law(size):
-    slope = 0.15 * 1.5 * (48.55 / 12) ** 0.5 / 12  # of the price, at the largest load
-    step = 0.99 / (slope + size**0.5)
+def for_power_law(model, size):
+    load = np.max((model.base_demand + model.limit) / model.capacity)
+    lipschitz = 0.15 * 1.5 * load**0.5 / 12  # the price's slope at the largest feasible load
+    reflected, tseng = 2 * lipschitz, INSIDE / (lipschitz + size**0.5)
     return {
-        "FoRB": methods.PreconditionedFoRB("theory"),
-        "FBF": methods.FBF(step, project=True),
+        "FoRB": methods.PreconditionedFoRB(
+            {"x": INSIDE / (1 + reflected), "multipliers": INSIDE / (size + reflected)}
+        ),
+        "FBF": methods.FBF({"x": tseng, "multipliers": tseng / size}, project=True),
     }
 
 
-def for_affine_price(size):
+def for_affine_price(model, size):
     least, largest = 1 / size, 1 + 1 / size
 
-    def forward(slack, wrap=lambda method: method):
-        def method(game):
-            steps = {
-                "x": 1 / ((1 + slack) / 0.99 + game.agents[0]),
-                "multipliers": 0.99 / (size + slack),
-            }
-            return wrap(methods.PreconditionedFB(steps))
+    def forward(delta):
+        primal = 1 / ((1 + delta) / INSIDE + model.quadratic_cost)
+        return methods.PreconditionedFB({"x": primal, "multipliers": INSIDE / (size + delta)})
 
-        return method
-
-    proximal = methods.AggregativeProximalPoint("theory")
+    alpha = INSIDE / (2 - 1 / size)
+    # A vehicle's own problem has a diagonal Hessian, so this step solves it exactly.
+    exact = methods.PreconditionedFB({"x": 1 / (1 / alpha + model.quadratic_cost + 2 / size)})
+    proximal = methods.AggregativeProximalPoint({"x": alpha, "multipliers": INSIDE / size}, exact)
     return {
         "pFB, μ/ℓ²": forward(largest**2 / (2 * least)),
         "pFB": forward(largest / 2),
-        "I-pFB": forward(1.6 * largest / 2, methods.Inertial),
-        "aI-pFB": forward(largest, methods.AlternatingInertial),
+        "I-pFB": methods.Inertial(forward(1.6 * largest / 2), 0.2),
+        "aI-pFB": methods.AlternatingInertial(forward(largest), 0.49),
         "cPPP": proximal,
         "I-cPPP": methods.Inertial(proximal, 0.33),
         "aI-cPPP": methods.AlternatingInertial(proximal, 0.99),
@@ -56,53 +66,81 @@ def for_affine_price(size):
     }
 
 
-# The methods, the distance to reach, and the most iterations.
-SCENARIOS = {
-    "power-law": (for_power_law, 1e-4, 20_000),
-    "heterogeneous": (for_affine_price, 1e-6, 10_000),
-    "homogeneous": (for_affine_price, 1e-6, 10_000),
-    "homogeneous, no limit": (for_affine_price, 1e-6, 10_000),
+# For each scenario and base demand, the fleets' sizes.
+EXPERIMENTS = {
+    ("power-law", "valley"): range(50, 201, 10),
+    ("heterogeneous", "valley"): range(50, 201, 50),
+    ("homogeneous", "valley"): range(50, 201, 50),
+    ("power-law", "summer"): (50, 100),
+    ("heterogeneous", "summer"): range(50, 201, 50),
+    ("homogeneous", "summer"): range(50, 201, 50),
 }
 
 
-def iterations(scenario, size, count, share):
-    choose, level, most = SCENARIOS[scenario]
-    models, _ = draw(EVCharging, count, n_vehicles=size, scenario=scenario.split(",")[0])
-    changes = {"total_cost": 0.0} | ({"limit": np.inf} if "no limit" in scenario else {})
-    games = jax.vmap(lambda model: dataclasses.replace(model, **changes).game())(models)
-    exact = jax.jit(lambda: jax.lax.map(lambda game: gne.solve(game, tol=1e-10), games))()
-    assert exact.success.all()
-    found = {
-        name: first_below(
-            distances(games, method, exact.x, int(most * share), tol=level / 1e3), level
-        )
-        for name, method in choose(size).items()
+def equilibrium(model, size):
+    """Of the first vehicles. The rest stay unplugged, so one compilation serves all sizes."""
+    plugged, share = np.arange(LARGEST) < size, size / LARGEST
+    scaled = {name: getattr(model, name) * share for name in ("base_demand", "capacity", "limit")}
+    changes = {"upper": model.upper * plugged[:, None], "energy": model.energy * plugged}
+    sol = gne.solve(dataclasses.replace(model, **scaled, **changes).game(), tol=1e-10)
+    assert sol.success
+    return np.asarray(sol.x)[:size]
+
+
+@jax.jit
+def needed(model, method, target, level, most):
+    run = Stepper(model.game(), method)
+    return run.until(lambda point: run.distance(point, target) <= level, most)
+
+
+def iterations(model, size, most):
+    """Each method's count for the first vehicles of a fleet, and whether the limit binds."""
+    own = ("upper", "energy", "quadratic_cost", "linear_cost")
+    first = {name: getattr(model, name)[:size] for name in own}
+    fleet, target = dataclasses.replace(model, **first, total_cost=0.0), equilibrium(model, size)
+    choose, level = (for_power_law, 1e-4) if model.wardrop else (for_affine_price, 1e-6)
+    counts = {
+        name: float(needed(fleet, method, target, level, most))
+        for name, method in choose(fleet, size).items()
     }
-    jax.clear_caches()
-    return found
+    return counts, np.any(target.mean(axis=0) > model.limit - 1e-7)
+
+
+def experiment(scenario, demand, sizes, count, most, axis):
+    models = members(draw(EVCharging, count * len(sizes), n_vehicles=LARGEST, scenario=scenario)[0])
+    if demand == "summer":
+        models = [dataclasses.replace(model, base_demand=SUMMER) for model in models]
+    pairs = zip(models, np.repeat(sizes, count).tolist(), strict=True)
+    found, binds = zip(*(iterations(*pair, most) for pair in pairs), strict=True)
+    # Some power-law games never finish, so those take the median.
+    average = np.median if scenario == "power-law" else np.mean
+    rows = []
+    for name in found[0]:
+        counts = np.reshape([game[name] for game in found], (len(sizes), count))
+        shown = np.minimum(counts, most)
+        axis.semilogy(sizes, average(shown, axis=1), ".-", label=name)
+        axis.fill_between(sizes, shown.min(axis=1), shown.max(axis=1), alpha=0.12)
+        rows.append([name, *(f"{n:.0f}" for n in average(counts, axis=1)), np.isinf(counts).sum()])
+    axis.set(title=f"{scenario}, {demand}", xlabel="vehicles")
+    print(f"{scenario}, {demand}: the limit binds in {sum(binds)} of {len(binds)} games")
+    if scenario == "power-law":
+        ratios = [game["FBF"] / game["FoRB"] for game in found if np.isfinite(game["FBF"])]
+        print("FBF over FoRB: least, mean", np.round(ratios and [min(ratios), np.mean(ratios)], 1))
+    table([f"{average.__name__} iterations", *sizes, f"Over {most}"], rows)
 
 
 def main():
     options = figure_options(__doc__)
     describe()
-    count, sizes, share = (2, [10], 0.05) if options.quick else (10, [50, 200], 1)
-    figure, axes = plt.subplots(1, 4, figsize=(12, 4), layout="constrained")
-    for scenario, axis in zip(SCENARIOS, axes, strict=True):
-        results = [iterations(scenario, size, count, share) for size in sizes]
-        rows = []
-        for name in results[0]:
-            counts = np.array([found[name] for found in results])
-            most = int(SCENARIOS[scenario][2] * share)
-            shown, middle = np.minimum(counts, most), np.median(counts, axis=1)
-            capped = " (stopped)" * bool(np.isinf(middle).any())
-            axis.semilogy(sizes, np.median(shown, axis=1), "o-", label=name + capped)
-            axis.fill_between(sizes, shown.min(axis=1), shown.max(axis=1), alpha=0.1)
-            rows.append([name, *(f"{n:.0f}" if n <= most else f"over {most}" for n in middle)])
-        table([f"{scenario}: median iterations", *(f"N = {size}" for size in sizes)], rows)
-        axis.set(title=scenario, xlabel="vehicles")
-        axis.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18))
-    axes[0].set(ylabel="iterations")
-    figure.savefig(options.out / "aggregative.png", dpi=90)
+    count, most = (1, 2000) if options.quick else (10, 150_000)
+    figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
+    for (case, sizes), axis in zip(EXPERIMENTS.items(), axes.flat, strict=True):
+        experiment(*case, [10] if options.quick else sizes, count, most, axis)
+    for axis in axes[:, 0]:
+        axis.set(ylabel="iterations")
+        axis.legend()
+    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(options.out / "aggregative.png", dpi=80)
 
 
 if __name__ == "__main__":
