@@ -1,74 +1,104 @@
-"""Figure 1 of Franci, Staudigl and Grammatico (2020): FB, FBF and FBHF over a network."""
+"""Figure 1 of Franci, Staudigl and Grammatico (2020): FB, FBF and FBHF over a network.
+
+The paper only cites which firm reaches which market. Here each reaches one, and each other one with
+probability 0.2. As in the paper, that graph is the same in all games.
+"""
 
 from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
+import dataclasses
+import time
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
 import programs
 from jaxgne.methods import FBF, FBHF, PreconditionedFB
-from racing import distances, draw, first_below, members, timed_ready
+from racing import draw, first_below, members
+from stepping import Stepper
 
 NETWORK = gne.Network.from_edges([(i, (i + 1) % 20) for i in range(20)] + [(1, 14), (5, 12)])
+REACH = np.asarray(gne.games.Cournot.random(jax.random.key(1), density=0.2).upper) > 0
+FIRMS, MARKETS = np.nonzero(REACH)
+EVERY = 10  # iterations between two records
 
 
-def with_printed_bounds(models):
-    """The methods with the paper's own estimates of the constants, over all the games."""
-    spectra = np.array(
-        [np.linalg.eigvalsh(programs.cournot(model)[0]) for model in members(models)]
+def marginal_costs(x, params):
+    own, slope, linear = params
+    return own * x + (slope * jnp.zeros(len(slope)).at[MARKETS].add(x))[MARKETS] + linear
+
+
+def game_of(model):
+    """A variable for each market that a firm reaches, and none for the others."""
+    own = 2 * model.quadratic_cost[FIRMS] + model.slope[MARKETS]
+    params = own, model.slope, (model.linear_cost - model.intercept)[REACH]
+    capacity = gne.LinearInequality(np.eye(REACH.shape[1])[:, MARKETS], model.capacity)
+    return gne.Game.from_pseudogradient(
+        marginal_costs,
+        REACH.sum(axis=1).tolist(),
+        params,
+        gne.Box(0, model.upper[REACH]),
+        [capacity],
     )
-    least, largest, degrees = spectra.min(), spectra.max(), np.bincount(NETWORK.edges.ravel())
-    theta, laplacian = min(1 / (2 * degrees.max()), least / largest**2), 2.0 * degrees.max()
-    slack, skew = 1 / (2 * theta), 2 + 2 * laplacian
-    steps = {
-        "x": 1 + slack,
-        "consensus": 2 * degrees + slack,
-        "multipliers": 1 + 2 * degrees + slack,
-    }
+
+
+def by_the_paper(model):
+    """The longest steps that Lemmas 1 and 4 and Assumptions 2 and 3 allow. Each ‖A_i‖ is 1."""
+    kept = REACH.ravel()
+    least, *_, largest = np.linalg.eigvalsh(programs.cournot(model)[0][kept][:, kept])
+    incidence = np.subtract(*np.eye(20)[NETWORK.edges.T])
+    degrees, kappa = abs(incidence).sum(axis=0), np.linalg.norm(incidence, 2) ** 2
+    theta, skew = min(1 / (2 * degrees.max()), least / largest**2), 2 + 2 * kappa
+    sums = {"x": 1, "consensus": 2 * degrees, "multipliers": 1 + 2 * degrees}
     return {
-        "FB": PreconditionedFB({block: 0.99 / bound for block, bound in steps.items()}),
-        "FBF": FBF(0.99 / (largest + laplacian + skew)),
+        "FB": PreconditionedFB({k: 0.99 / (row + 1 / (2 * theta)) for k, row in sums.items()}),
+        "FBF": FBF(0.99 / (largest + kappa + skew)),
         "FBHF": FBHF(min(2 * theta, 1 / skew)),
     }
+
+
+def by_measurement(model):
+    return {"FB": PreconditionedFB("theory"), "FBF": FBF("theory"), "FBHF": FBHF("theory")}
 
 
 def main():
     options = figure_options(__doc__)
     describe()
-    count, most = (2, 2000) if options.quick else (10, 50_000)
-    models, games = draw(gne.games.Cournot, count)
-    targets = np.array([programs.exact_cournot(model)[0] for model in members(models)])
-    starts = np.random.default_rng(0).uniform(0, models.upper)
-    rules = {
-        "the paper's constants": with_printed_bounds(models),
-        "measured constants": {
-            "FB": PreconditionedFB("theory"),
-            "FBF": FBF("theory"),
-            "FBHF": FBHF("theory"),
-        },
-    }
-    figure, axes = plt.subplots(2, 2, figsize=(8, 6), sharey=True, layout="constrained")
-    rows = []
-    for (rule, methods), (left, right) in zip(rules.items(), axes, strict=True):
-        for name, method in methods.items():
-            curves = distances(games, method, targets, most, starts, network=NETWORK, tol=1e-12)
-            limits = {"network": NETWORK, "tol": 0, "max_iter": 3000}
-            for _ in range(2):
-                _, seconds = timed_ready(lambda m=method, o=limits: gne.solve_batch(games, m, **o))
-            each, needed = seconds / (3000 * count), np.median(first_below(curves, 1e-4))
-            rows.append(
-                [rule, name, f"{needed:.0f}", f"{each * 1e6:.1f}", f"{needed * each * 1e3:.0f}"]
-            )
-            mean = np.nan_to_num(curves, nan=1e-12).mean(axis=0)
-            left.semilogy(mean, label=name)
-            right.semilogy(1e3 * each * np.arange(most + 1), mean)
-        left.set(title=rule, xlabel="iterations", ylabel="relative distance", ylim=(1e-8, 30))
-        right.set(xlabel="ms")
-        left.legend()
-    table(["Steps from", "Method", "Iterations to 1e-4", "µs each", "ms"], rows)
+    count, most = (2, 2000) if options.quick else (10, 100_000)
+
+    @jax.jit
+    def distances(game, method, start, target):
+        run = Stepper(game, method, NETWORK, start)
+        return run.record(lambda point: run.distance(point, target), most // EVERY, EVERY)
+
+    models = members(draw(gne.games.Cournot, count)[0])
+    models = [dataclasses.replace(model, upper=model.upper * REACH) for model in models]
+    random, rows = np.random.default_rng(0), []
+    starts = [random.uniform(0, model.upper[REACH]) for model in models]
+    targets = [programs.exact_cournot(model)[0][REACH] for model in models]
+    rules = {"the paper's constants": by_the_paper, "measured constants": by_measurement}
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
+    for (rule, choose), axis in zip(rules.items(), axes, strict=True):
+        for name in ("FB", "FBF", "FBHF"):
+            curves, seconds = [], []
+            for model, start, target in zip(models, starts, targets, strict=True):
+                game, method, began = game_of(model), choose(model)[name], time.process_time()
+                curves.append(np.asarray(distances(game, method, start, target)))
+                seconds.append(time.process_time() - began)
+            needed = EVERY * first_below(np.array(curves), 1e-4)
+            spread = f"{needed.min():.0f} to {needed.max():.0f}"
+            each = f"{min(seconds) / most * 1e6:.1f}"
+            rows.append([rule, name, f"{np.median(needed):.0f}", spread, each])
+            axis.semilogy(np.arange(0, most, EVERY) / 1000, np.mean(curves, axis=0), label=name)
+        axis.set(title=rule, xlabel="thousands of iterations", ylim=(1e-8, 30))
+    axes[0].set(ylabel="mean relative distance")
+    axes[1].legend()
+    table(["Steps from", "Method", "Median iterations to 1e-4", "Range", "µs of CPU each"], rows)
     figure.savefig(options.out / "half_forward.png", dpi=90)
 
 
