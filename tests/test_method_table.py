@@ -6,9 +6,10 @@ import pytest
 
 import jaxgne as gne
 from jaxgne import methods
+from stepping import Stepper
 
 from .common import affine, assert_close
-from .fleet import LIMIT, NETWORKS, fleet, kkt_error
+from .fleet import KINDS, LIMIT, NETWORKS, N, fleet, kkt_error
 
 POTENTIAL = ("potential", "linear")
 COCOERCIVE = (*POTENTIAL, "rotating")
@@ -73,13 +74,54 @@ def test_forward_backward_fails_on_a_skew_game_and_says_so(steps):
 
 
 def test_wrappers_speed_up_the_proximal_methods():
-    def iterations(method):
-        sol = gne.solve(fleet("potential"), method, history=True, max_iter=2000)
-        assert kkt_error("potential", sol) < 1e-7
-        return np.argmax(sol.history.residual < 1e-8)
+    @jax.jit
+    def iterations(relaxation):
+        plain = methods.AggregativeProximalPoint("theory")
+        run = Stepper(fleet("potential"), methods.Relaxed(plain, relaxation))
+        return run.until(lambda point: run.residual(point) < 1e-8, 2000)
 
-    plain = methods.AggregativeProximalPoint("theory")
-    assert iterations(methods.Relaxed(plain)) < 0.8 * iterations(plain)
+    assert 10 < iterations(1.5) < 0.8 * iterations(1.0) < np.inf
+
+
+def bounds_in_the_papers(kind):
+    """For each method, the longest steps for x and for the multiplier of the summed constraint."""
+    wear, price = KINDS[kind]
+    J = np.diag(wear.ravel()) + np.kron(1 + np.eye(N), price) + np.kron(np.eye(N), price.T - price)
+    A = np.tile(np.eye(2), N)
+    slope, least = np.linalg.norm(J, 2), np.linalg.eigvalsh(J + J.T)[0] / 2
+    whole = np.linalg.norm(np.block([[J, A.T], [-A, np.zeros((2, 2))]]), 2)
+    gamma = 1 / slope if kind == "potential" else least / slope**2
+
+    def preconditioned(delta):  # the paper's β multiplies the average, and each ‖A_i‖ is 1
+        return 1 / (1 + delta), 1 / (1 + delta / N) / N
+
+    return [
+        (methods.FoRB("theory"), 1 / (2 * whole)),
+        (methods.FBF("theory"), 1 / whole),
+        (methods.FBHF("theory"), 4 * gamma / (1 + (1 + 16 * gamma**2 * N) ** 0.5)),
+        (methods.PreconditionedFB("theory"), preconditioned(1 / (2 * gamma))),
+        (methods.PreconditionedFoRB("theory", 0.2), preconditioned(2 * slope / 0.4)),
+        (methods.Inertial(None, 0.2, steps="theory"), preconditioned(0.8**2 / (2 * gamma * 0.4))),
+        (methods.AlternatingInertial(None, 0.4, steps="theory"), preconditioned(1 / (1.2 * gamma))),
+        (methods.ProximalPoint("theory"), preconditioned(0)),
+        (
+            methods.AggregativeProximalPoint("theory"),
+            (1 / (1 + (N - 1) / N * np.linalg.norm(N * price, 2)), 1 / N),
+        ),
+    ]
+
+
+@jax.jit
+def steps_of(game, method):
+    steps = Stepper(game, method).steps
+    return steps.primal.parts[0], steps.dual.parts[0]
+
+
+@pytest.mark.parametrize("kind", ["potential", "rotating"])
+def test_theory_steps_lie_just_inside_the_papers_bounds(kind):
+    for method, bounds in bounds_in_the_papers(kind):
+        for steps, bound in zip(steps_of(fleet(kind), method), np.ones(2) * bounds, strict=True):
+            assert np.all((steps > 0.97 * bound) & (steps < bound)), method
 
 
 def test_a_network_in_a_batch_and_under_a_derivative():
