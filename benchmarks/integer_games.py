@@ -1,4 +1,7 @@
-"""Figures 1 and 3 of Ananduta and Grammatico (2022): devices at the peaks, and warm starts."""
+"""Ananduta and Grammatico (2022): devices at the peaks, iterations at one step, and warm starts.
+
+``bforb_vs_forb.py`` has the times of Figure 2.
+"""
 
 from harness import describe, figure_options, pin_to_one_core, table
 
@@ -9,15 +12,21 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-from jaxgne.games import DemandSide, FlowControl
+import osqp_forb
+from bforb_vs_forb import game_of
+from jaxgne.games import DemandSide, FlowControl, ParticipationCournot
+from jaxgne.methods import BFoRB
 from racing import draw, members, timed_ready
+from stepping import Stepper
 
 WARM_ITERATIONS = 3000  # of B-FoRB: a warm start needs no converged solution
+STOP = 1e-5  # the paper's, on the largest move
 
 
 def devices(count, path):
+    """Figure 1."""
     models, games = draw(DemandSide, count)
-    sols = gne.solve_batch(games, gne.methods.BFoRB(), tol=1e-5)
+    sols = gne.solve_batch(games, BFoRB(), tol=1e-5)
     on, load = np.asarray(sols.expected_actions), (models.base_load + sols.x).sum(axis=1)
     ranked = np.take_along_axis(on, np.argsort(np.asarray(load))[:, None], axis=2)
     print(
@@ -33,52 +42,61 @@ def devices(count, path):
     figure.savefig(path, dpi=90)
 
 
-def warm_starts(n_users, count):
-    """Mean moves and seconds a game, for each way to start."""
-    games = members(draw(FlowControl, count, n_users=n_users)[1])
+@jax.jit
+def bregman_to_the_stop(model):
+    """The step of Theorem 1, and the iterations with all actions listed."""
+    run = Stepper(game_of(model, listed=True), BFoRB("theory"))
+    return run.steps.dual.peak(), run.until_still(STOP, 200_000)
 
-    def timed_each(function, inits, **options):
-        function(games[0], init=inits[0], **options | {"max_iter": 0})
-        pairs = list(zip(games, inits, strict=True))
-        results, seconds = timed_ready(lambda: [function(g, init=i, **options) for g, i in pairs])
-        return results, seconds / count
 
-    cold, bregman = [None] * count, gne.methods.BFoRB()
-    starts = {
-        "zero": (cold, 0),
-        "B-FoRB": timed_each(gne.solve, cold, method=bregman, max_iter=WARM_ITERATIONS),
-        "Auto": timed_each(gne.solve, cold, tol=1e-3),
-    }
-    results = {}
-    for name, (inits, preparing) in starts.items():
-        pure, seconds = timed_each(gne.pure_equilibrium, inits)
-        assert all(result.success for result in pure)
-        results[name] = np.mean([result.iterations for result in pure]), preparing, seconds
-    jax.clear_caches()
-    return results
+def one_step(sizes, count):
+    """Section 5.2: B-FoRB and FoRB with OSQP projections, at the same step, to the paper's stop."""
+    rows = []
+    for firms, markets in sizes:
+        models = members(draw(ParticipationCournot, count, n_firms=firms, n_markets=markets)[0])
+        bregman_to_the_stop(models[0])  # compiles
+        runs = []
+        for model in models:
+            (step, needed), seconds = timed_ready(lambda model=model: bregman_to_the_stop(model))
+            runs.append([needed, seconds, *osqp_forb.run(model, STOP, float(step))[0][:2]])
+        ours, our_seconds, theirs, their_seconds = np.array(runs).T
+        counts = f"{ours.mean():.0f}", f"{theirs.mean():.0f}"
+        ratios = f"{min(ours / theirs):.1f} to {max(ours / theirs):.1f}"
+        each = (f"{t.mean() / firms * 1e3:.1f}" for t in (our_seconds, their_seconds))
+        rows.append([firms, markets, *counts, ratios, *each])
+    table(["N", "M", "B-FoRB", "FoRB", "Ratio", "B-FoRB, ms an agent", "FoRB, ms an agent"], rows)
+
+
+def warm_starts(sizes, count, path):
+    """Figure 3."""
+    moves = {"zero": [], "B-FoRB": []}
+    for size in sizes:
+        games = draw(FlowControl, count, n_users=size)[1]
+        mixed = gne.solve_batch(games, BFoRB(), tol=1e-4, max_iter=WARM_ITERATIONS)
+        for found, init in zip(moves.values(), (None, mixed), strict=True):
+            pure = gne.pure_equilibrium(games, init=init)
+            assert pure.success.all()
+            found.append(np.asarray(pure.iterations))
+        jax.clear_caches()
+    rows = [[name, *(f"{n.mean():.1f}" for n in found)] for name, found in moves.items()]
+    table(["Mean moves from", *(f"{size} users" for size in sizes)], rows)
+    figure, axis = plt.subplots(figsize=(5.5, 3), layout="constrained")
+    for name, found in moves.items():
+        axis.plot(sizes, np.mean(found, axis=1), "o-", label=f"from {name}")
+        axis.fill_between(sizes, np.min(found, axis=1), np.max(found, axis=1), alpha=0.15)
+    axis.set(xlabel="users", ylabel="Gauss-Southwell moves", ylim=0, xticks=sizes)
+    axis.legend()
+    figure.savefig(path, dpi=90)
 
 
 def main():
     options = figure_options(__doc__)
-    describe()
-    count, sizes = (4, [20]) if options.quick else (100, range(100, 201, 25))
+    describe("osqp")
+    count, users = (4, [20]) if options.quick else (100, range(100, 201, 25))
     devices(count, options.out / "demand_side.png")
-    results = {size: warm_starts(size, count) for size in sizes}
-    rows = [
-        [size, name, f"{moves:.0f}", f"{preparing * 1e3:.0f}", f"{seconds * 1e3:.0f}"]
-        for size, starts in results.items()
-        for name, (moves, preparing, seconds) in starts.items()
-    ]
-    table(["Users", "Start", "Moves", "Mixed solve, ms", "Gauss-Southwell, ms"], rows)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
-    for name in results[sizes[0]]:
-        moves, preparing, seconds = np.array([results[size][name] for size in sizes]).T
-        left.plot(sizes, moves, "o-", label=f"from {name}")
-        right.semilogy(sizes, 1e3 * (preparing + seconds) / sizes, "o-")
-    left.set(xlabel="users", ylabel="Gauss-Southwell moves", ylim=0)
-    right.set(xlabel="users", ylabel="ms a user, with the mixed solve")
-    left.legend()
-    figure.savefig(options.out / "warm_starts.png", dpi=90)
+    markets = [(10, 9), (20, 9), (30, 9), (20, 5), (20, 7)]
+    one_step(*(([(5, 4)], 1) if options.quick else (markets, 3)))
+    warm_starts(users, count, options.out / "warm_starts.png")
 
 
 if __name__ == "__main__":

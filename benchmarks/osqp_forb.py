@@ -62,10 +62,15 @@ class Firm:
         return sales.copy(), move
 
 
-def run(model, goal=1e-5):
-    """Iterations, seconds and outside residual: at the paper's stop, and at the goal."""
+def run(model, goal=1e-5, step=None):
+    """Iterations, seconds and outside residual: at the paper's stop, and at the goal.
+
+    The step is by default the longest that FoRB's theorem allows. A given one ends at the stop.
+    """
     H, f, A = programs.cournot(model)
-    step = 0.49 / np.linalg.norm(np.block([[H, A.T], [-A, np.zeros((len(A), len(A)))]]), 2)
+    operator = np.block([[H, A.T], [-A, np.zeros((len(A), len(A)))]])
+    wanted = ("stop", "goal") if step is None else ("stop",)
+    step = step or 0.49 / np.linalg.norm(operator, 2)
     firms = list(
         map(Firm, itertools.repeat(model.min_bid), model.production_limit, model.max_markets)
     )
@@ -87,5 +92,5 @@ def run(model, goal=1e-5):
         for name, reached in (("stop", move <= goal), ("goal", error <= goal)):
             if reached:
                 marks.setdefault(name, (iteration, seconds, error))
-        if len(marks) == 2:
-            return marks["stop"], marks["goal"]
+        if all(name in marks for name in wanted):
+            return tuple(marks[name] for name in wanted)
