@@ -51,8 +51,12 @@ def cocoercivity(inclusion: Inclusion, point: Point) -> Array:
     return jnp.minimum(theta, 1 / lipschitz(inclusion.damping, point.dual))
 
 
+def row_sums(inclusion: Inclusion, point: Point) -> Point:
+    """The sums of magnitudes off the preconditioner's diagonal: |A|ᵀ1 and |A|1."""
+    model = Linearization(inclusion, point)
+    return Point(model.abs_At(point.dual.full(1)), model.abs_A(point.primal.full(1)))
+
+
 def dominant_steps(inclusion: Inclusion, point: Point, slack: Array | float) -> Point:
     """Steps 1% below those at which the preconditioner's diagonal dominates by ``slack``."""
-    model = Linearization(inclusion, point)
-    sums = Point(model.abs_At(point.dual.full(1)), model.abs_A(point.primal.full(1)))
-    return (0.99 / (sums + slack)).map(lambda step: positive_or(step, 1))
+    return (0.99 / (row_sums(inclusion, point) + slack)).map(lambda step: positive_or(step, 1))
