@@ -1,89 +1,103 @@
-"""Figures 1 to 4 of Benenati, Ananduta and Grammatico (2023): Tikhonov-pFB, and HSDM."""
+"""Figures 1 to 4 of Benenati, Ananduta and Grammatico (2023): Tikhonov-pFB, and HSDM.
+
+The paper says only that Q_F ⪰ 0, c_F, Q_φ ⪰ 0 and c_φ are random. Here Q_F = RRᵀ/50 has half rank,
+and R, c_F and φ's data are standard normal. Such a game has one equilibrium as a rule, so the same
+is run on ``Affine.random``, which has a continuum of them.
+"""
 
 from harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
+import dataclasses
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-import programs
 from jaxgne.methods import FBF, HSDM, TikhonovPFB
-from racing import draw, members
+from racing import draw
+from stepping import Stepper
 
-NETWORK = gne.Network.ring(10)
+NETWORK, THETA, ROWS = gne.Network.ring(10), 1e-3, 101
+SHOWN = 10  # games of each kind in the figure
+tikhonov = functools.partial(TikhonovPFB, "theory", dual_weight=THETA)
+hsdm = functools.partial(HSDM, "theory", dual_weight=THETA)
 FIGURES = {
-    "1": {f"ξ = {v}": TikhonovPFB("theory", decay=v) for v in (0.4, 0.6, 0.8)},
-    "2": {f"α = {v}": TikhonovPFB("theory", proximal=v) for v in (0.3, 1.0, 3.0)},
-    "3": {f"ζ = {v}": TikhonovPFB("theory", accuracy_decay=v) for v in (1.0, 2.0, 3.0)},
-    "4": {"Tikhonov": TikhonovPFB("theory"), "HSDM": HSDM("theory")},
+    1: {f"ξ = {v}": tikhonov(decay=v) for v in (0.4, 0.6, 0.8)},
+    2: {f"α = {v}": tikhonov(proximal=v) for v in (0.3, 1.0, 3.0)},
+    3: {f"ζ = {v}": tikhonov(accuracy_decay=v) for v in (1.0, 2.0, 3.0)},
+    4: {"Tikhonov": tikhonov(), **{f"HSDM, {v:g}/k^0.6": hsdm(weight=v) for v in (1e-3, 1e-4)}},
 }
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def curves(models, objectives, method, every):
+    """The paper's residual and its φ, each (games, ROWS)."""
+
+    def one(model, P, q):
+        def objective(x):
+            return x @ P @ x + q @ x
+
+        def watch(point):
+            duals = jnp.sum(point.primal.parts[-1] ** 2) + (point.dual * point.dual).sum()
+            return run.residual(point), objective(run.x(point)) + THETA * duals
+
+        run = Stepper(model.game(), method, NETWORK, objective=objective)
+        return run.record(watch, ROWS, every)
+
+    return jax.lax.map(lambda case: one(*case), (models, *objectives))
+
+
+def experiment(name, models, objectives, every, axes):
+    print(f"{name}: means of {len(models.c)} games after {every * (ROWS - 1)} inner iterations")
+    found = {}
+
+    def run(method):
+        if repr(method) not in found:
+            found[repr(method)] = jax.device_get(curves(models, objectives, method, every))
+        return found[repr(method)]
+
+    unselected, thousands = run(FBF("theory"))[1][:, -1:], np.arange(ROWS) * every / 1000
+    rows = []
+    for (number, methods), (top, bottom) in zip(FIGURES.items(), axes.T, strict=True):
+        for label, method in methods.items():
+            residual, value = run(method)
+            change, usual = value - unselected, run(tikhonov())
+            top.semilogy(thousands, residual.mean(axis=0), label=label)
+            bottom.plot(thousands[ROWS // 10 :], change.mean(axis=0)[ROWS // 10 :])
+            means = f"{residual[:, -1].mean():.2e}", f"{change[:, -1].mean():.4f}"
+            lower = [np.sum(a[:, -1] < b[:, -1]) for a, b in zip(run(method), usual, strict=True)]
+            rows.append([number, label, *means, *lower])
+        top.legend(fontsize="small", title=f"Figure {number}")
+    axes[0, 0].set(ylabel=f"{name}: residual")
+    axes[1, 0].set(ylabel=f"{name}: φ less FBF's")
+    header = ["Figure", "Method", "Residual", "φ less FBF's"]
+    table([*header, "Games with a lower residual than Tikhonov's", "With a lower φ"], rows)
 
 
 def main():
     options = figure_options(__doc__)
     describe()
-    count, most = (2, 300) if options.quick else (20, 30_000)
-    models, games = draw(gne.games.Affine, count)
-    random = np.random.default_rng(0)
-    root, q = random.normal(size=(50, 50)) / 7, random.normal(size=50)
-    P = root @ root.T
-
-    def objective(x, _=None):
-        return x @ P @ x / 2 + q @ x
-
-    best = np.array([programs.best_equilibrium(model, P, q) for model in members(models)])
-    plain = gne.solve_batch(games, FBF("theory"), network=NETWORK, tol=1e-6)
-    unselected, least = (np.mean([objective(x) for x in xs]) for xs in (np.asarray(plain.x), best))
-    figure, axes = plt.subplots(
-        2, 4, figsize=(11, 5), sharex=True, sharey="row", layout="constrained"
+    count, every = (2, 3) if options.quick else (100, 300)
+    random, continuum = np.random.default_rng(0), draw(gne.games.Affine, count)[0]
+    root, half = (random.normal(size=(count, 50, rank)) / 50**0.5 for rank in (50, 25))
+    c, q = random.normal(size=(2, count, 50))
+    objectives, unplanted = (
+        (root @ root.mT, q),
+        dataclasses.replace(continuum, Q=half @ half.mT, c=c),
     )
-    rows = []
-
-    def report(number, label, sols):
-        closed = (unselected - sols.objective.mean()) / (unselected - least)
-        errors = f"{np.mean(sols.residual):.1e}", f"{abs(sols.x - best).max():.1e}"
-        rows.append(
-            [
-                number,
-                label,
-                f"{sols.iterations.mean():.0f}",
-                f"{closed:.2%}",
-                *errors,
-                f"{sols.success.sum()}/{count}",
-            ]
-        )
-
-    for (number, methods), (top, bottom) in zip(FIGURES.items(), axes.T, strict=True):
-        for label, method in methods.items():
-            sols = gne.select(
-                games, objective, method, network=NETWORK, max_iter=most, history=objective
-            )
-            top.semilogy(sols.history.residual.mean(axis=0), label=label)
-            bottom.plot(sols.history.values.mean(axis=0) - unselected)
-            report(number, label, sols)
-        top.set(title=f"Figure {number}")
-        top.legend()
-        bottom.set(xlabel="inner iterations")
-    axes[0, 0].set(ylabel="residual")
-    axes[1, 0].set(ylabel="φ, less that of plain FBF")
-    jax.clear_caches()
-    report("", "the default", gne.select(games, objective))
-    table(
-        [
-            "Figure",
-            "Method",
-            "Iterations",
-            "Share of the possible fall in φ",
-            "Residual",
-            "Largest error in x",
-            "Solved",
-        ],
-        rows,
-    )
-    figure.savefig(options.out / "selection.png", dpi=90)
+    figure, axes = plt.subplots(4, 4, figsize=(11, 9), sharex=True, sharey="row", layout="tight")
+    families = {"random c": unplanted, "continuum": continuum}
+    for (name, models), pair in zip(families.items(), axes.reshape(2, 2, 4), strict=True):
+        experiment(name, *jax.tree.map(lambda a: a[:SHOWN], (models, objectives)), every, pair)
+    for axis in axes[-1]:
+        axis.set(xlabel="thousands of inner iterations")
+    figure.savefig(options.out / "selection.png", dpi=75)
+    experiment("random c", unplanted, objectives, every, plt.subplots(2, 4)[1])
 
 
 if __name__ == "__main__":
