@@ -131,3 +131,12 @@ def test_switches_and_listed_actions_give_the_same_iterates():
     assert_close(one.x, other.x, 1e-12)
     wanted = programs.solve_clarabel(*programs.sparse_participation(model))[:16].reshape(4, 4)
     assert_solves(gne.solve(listed, BFoRB()), wanted)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [BFoRB, FoRB])
+def test_a_lifted_game_is_solved_to_many_digits_in_few_steps(kind):
+    game = gne.games.FlowControl.random(jax.random.key(0), 10, 6).game()
+    sol = gne.solve(game, kind(), tol=1e-10, max_iter=15_000)
+    assert sol.success
+    assert max(np.count_nonzero(p > 1e-20) for p in sol.probabilities) <= 2
