@@ -8,6 +8,7 @@ import pytest
 import jaxgne as gne
 import programs
 from jaxgne.methods import HSDM, FoRB, TikhonovPFB
+from stepping import Stepper
 
 from .common import affine, assert_close, assert_solves, draw_models, games_of, member
 
@@ -80,28 +81,63 @@ def test_the_papers_methods_approach_the_optimum_over_a_network(method):
     assert_solves(sol, [0.75, 0.25], 2e-2)
 
 
-def test_the_papers_methods_follow_their_formulas():
-    def push(x):
-        return np.full(2, x.sum() - 1)
+class Paper:
+    """The operators of Benenati et al. (2023) for three agents on a path, on ω = (x, ν, λ)."""
 
-    def slope(x):
-        return np.exp(x) * [1, 2]
+    Q, c, theta = np.ones((3, 3)) / 3, -np.array([1.0, 0.8, 0.9]), 0.2
+    L, eye, zero = np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]]), np.eye(3), np.zeros((3, 3))
+    B = np.block([[Q, zero, zero], [zero, zero, zero], [zero, zero, L]])
+    C = np.block([[zero, zero, eye], [zero, zero, L], [-eye, -L, zero]])
+    offset, bend = np.r_[c, 0, 0, 0, [0.2] * 3], np.r_[1, 2, 3, [2 * theta] * 6]  # of φ
 
-    x = center = y = np.array([0.2, 0.9])
-    k = 1
-    for count in range(1, 61):
-        new = np.clip(x - 0.1 * (push(x) + 0.3 * k**-0.6 * slope(x) + 2 * (x - center)), 0, 1)
-        if np.linalg.norm(new - x) / 0.1**0.5 <= 0.1 * 0.5 * k**-1.2:
+    @staticmethod
+    def project(w):
+        return w.clip(np.repeat([-1, -np.inf, 0], 3), np.repeat([1, np.inf, np.inf], 3))
+
+    @classmethod
+    def run(cls, method, count):
+        """jaxgne's steps and iterates."""
+
+        def flat(point):
+            return jnp.concatenate([part.ravel() for part in jax.tree.leaves(point)])
+
+        def record():
+            game = affine(cls.Q, cls.c, -1, 1, shared=[gne.LinearInequality([1, 1, 1], 0.6)])
+            path = gne.Network.from_edges([(0, 1), (1, 2)])
+            run = Stepper(game, method, path, objective=lambda x: cls.bend[:3] @ x**2 / 2)
+            return flat(run.steps), run.record(flat, count + 1)[1:]
+
+        return jax.device_get(jax.jit(record)())
+
+
+def test_tikhonov_follows_algorithm_1_and_stops_by_equation_18():
+    p, alpha = Paper, 2.0
+    method = TikhonovPFB("theory", 0.3, proximal=alpha, accuracy=0.5, dual_weight=p.theta)
+    steps, found = p.run(method, 600)
+    constant, sums = np.linalg.norm(p.B, 2) + 0.3 * p.bend.max() + alpha, abs(p.C).sum(axis=1)
+    bound = max(constant**2 / alpha, 2 * sums.max())
+    assert np.all((steps * (bound + sums) > 0.97) & (steps * (bound + sums) < 1))  # Assumption 6
+    Phi = np.diag(1 / steps) - np.triu(p.C) - np.triu(p.C).T
+    beta = 1 + constant**2 / min(1 / steps - sums) ** 2 - 2 * alpha / max(1 / steps + sums)
+    y, center, k, wanted = np.zeros(9), np.zeros(9), 1, []
+    for _ in range(600):
+        push = (p.B + p.C) @ y + p.offset + 0.3 * k**-0.6 * p.bend * y + alpha * (y - center)
+        primal_move = p.project(y - steps * push) - y
+        new = p.project(y - steps * (push + 2 * np.tril(p.C) @ primal_move))
+        if ((new - y) @ Phi @ (new - y)) ** 0.5 <= (1 - beta**0.5) * 0.5 * k**-1.2:
             center, k = new, k + 1
-        trial = np.clip(y - 0.1 * push(y), 0, 1)
-        x, y = new, trial + 0.1 * (push(y) - push(trial))
-        y = y - 0.01 * count**-0.6 * slope(y)
-    assert 3 < k < 50
-    tikhonov = TikhonovPFB(0.1, weight=0.3, proximal=2.0, accuracy=0.5)
-    for method, wanted in ((tikhonov, x), (HSDM(0.1, weight=0.01), y)):
-        assert_close(
-            gne.select(line(), entropy, method, init=[0.2, 0.9], max_iter=60).x, wanted, 1e-13
-        )
+        wanted.append(y := new)
+    assert 5 < k < 100
+    assert_close(found, wanted, 1e-12)
+
+
+def test_hsdm_follows_equation_20():
+    p, w, wanted = Paper, np.zeros(9), []
+    for k in range(1, 61):
+        trial = p.project(w - 0.1 * ((p.B + p.C) @ w + p.offset))
+        v = trial + 0.1 * (p.B + p.C) @ (w - trial)
+        wanted.append(w := v - 0.05 * k**-0.6 * p.bend * v)
+    assert_close(p.run(HSDM(0.1, weight=0.05, dual_weight=p.theta), 60)[1], wanted, 1e-13)
 
 
 def test_mistakes_are_named():
