@@ -5,6 +5,8 @@ from typing import Any
 from .._base.pytree import static
 from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
+from .._inclusion.scaling import Scaling
+from .._inclusion.tuning import Tuning
 from .base import Method, Step
 
 
@@ -30,3 +32,9 @@ class FBF(Method):
         new = trial + steps * (push - inclusion.forward(trial))
         # With steps this short, nonsmooth costs and bounds on c have no say in the resolvent.
         return inclusion.backward(new, steps * new.eps**2) if self.project else new, None
+
+    def _tuned_steps(
+        self, inclusion: Inclusion, scaling: Scaling, tuning: Tuning, margin: Any = 1
+    ) -> Point:
+        """Inertia needs room for all of B, and not for F alone."""
+        return super()._tuned_steps(inclusion, scaling, tuning) / margin

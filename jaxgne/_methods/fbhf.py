@@ -25,8 +25,9 @@ class FBHF(Method):
     _cocoercive = True
 
     def step(self, inclusion: Inclusion, point: Point, memory: Any, steps: Any) -> Step:
-        trial = inclusion.backward(point - steps * inclusion.forward(point), steps)
-        return trial + steps * (inclusion.coupling(point) - inclusion.coupling(trial)), None
+        coupling = inclusion.coupling(point)
+        trial = inclusion.backward(point - steps * (inclusion.uncoupled(point) + coupling), steps)
+        return trial + steps * (coupling - inclusion.coupling(trial)), None
 
     def _theory_steps(self, inclusion: Inclusion, point: Point, margin: Any = 1) -> Point:
         inverse = 1 / cocoercivity(inclusion, point)
