@@ -14,7 +14,7 @@ from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.games import RateControl, TaskAllocation
-from jaxgne.methods import ProximalADMM, ProximalPoint, Relaxed
+from jaxgne.methods import PreconditionedFB, ProximalADMM, ProximalPoint, Relaxed
 from racing import draw, first_below, members
 from stepping import Stepper
 
@@ -23,7 +23,8 @@ SHOWN = 200  # iterations of the decisions and multipliers
 
 
 def rate_control(random):
-    return ProximalPoint({"x": 0.1, "multipliers": 0.5, "consensus": 0.5})
+    inner = PreconditionedFB(0.04)  # a subgame's curvature lies between 10 and about 35
+    return ProximalPoint({"x": 0.1, "multipliers": 0.5, "consensus": 0.5}, inner)
 
 
 def task_allocation(random):

@@ -15,7 +15,10 @@ from jaxgne._solve.start import as_start
 
 
 class Stepper:
-    """One game and a method with fixed steps. Build it under ``jit``."""
+    """One game and a method with fixed steps. Build it under ``jit``.
+
+    An inner method's automatic steps are measured only at the start.
+    """
 
     def __init__(self, game, method, network=None, init=None, objective=None):
         problem = Problem(game, jnp.dtype(float))
