@@ -94,9 +94,9 @@ def main():
     describe("osqp")
     count, users = (4, [20]) if options.quick else (100, range(100, 201, 25))
     devices(count, options.out / "demand_side.png")
-    markets = [(10, 9), (20, 9), (30, 9), (20, 5), (20, 7)]
+    markets = [(10, 9), (20, 5), (20, 7)]
     one_step(*(([(5, 4)], 1) if options.quick else (markets, 3)))
-    warm_starts(users, count, options.out / "warm_starts.png")
+    warm_starts(users, min(count, 20), options.out / "warm_starts.png")
 
 
 if __name__ == "__main__":

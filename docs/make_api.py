@@ -65,7 +65,7 @@ def entry(prefix, name, thing):
     elif thing is gne.Solution:  # only the solvers build one
         head = "See [A solution](#a-solution)."
     else:
-        head = f"```py\n{signature(f'{prefix}.{name}', thing)}\n```"
+        head = f"```text\n{signature(f'{prefix}.{name}', thing)}\n```"
     listed = "\n".join(members(name, thing)) if inspect.isclass(thing) else ""
     return "\n\n".join(filter(None, [f"### {name}", head, markdown(inspect.getdoc(thing)), listed]))
 
