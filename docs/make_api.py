@@ -28,11 +28,11 @@ def signature(name, thing):
 
 
 def markdown(docstring):
-    """Formulas are indented, and so are code blocks as they stand."""
+    """Formulas are indented, and so are code blocks. Examples are text, which ruff leaves alone."""
     blocks = []
     for block in docstring.split("\n\n"):
         if block.startswith(">>>"):
-            blocks.append(f"```pycon\n{block}\n```")
+            blocks.append(f"```text\n{block}\n```")
         elif block.startswith(("Args:\n", "Attributes:\n")):
             title, body = block.split(":\n", 1)
             rows = [f"| {'Argument' if title == 'Args' else 'Attribute'} | Meaning |", "|---|---|"]
