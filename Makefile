@@ -5,7 +5,9 @@ BIN := .venv/bin
 
 demo: .venv/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
-	$(BIN)/jaxgne sweep participation-cournot --games 1000
+	$(BIN)/jaxgne sweep participation-cournot --games 10000
+	$(BIN)/jaxgne sweep demand-side --games 10000
+	$(BIN)/jaxgne sweep flow-control --games 200
 
 test: .venv/has-test
 	$(BIN)/ruff check .
@@ -17,11 +19,12 @@ test-all: test
 	$(BIN)/pytest -q -n 2 -m slow
 
 bench: .venv/has-bench
-	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/run.py
 
 papers: .venv/has-bench
-	for paper in bforb_vs_forb integer_games half_forward aggregative proximal selection; do \
-		$(BIN)/python benchmarks/$$paper.py --out results || exit; \
+	$(BIN)/python benchmarks/bforb_vs_forb.py --out results
+	for paper in integer_games half_forward aggregative proximal selection; do \
+		$(BIN)/python benchmarks/run.py $$paper --out results || exit; \
 	done
 
 $(BIN)/pip:

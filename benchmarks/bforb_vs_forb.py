@@ -5,7 +5,7 @@ games. There each solver runs to the paper's stop, a move of at most 1e-5, and t
 1e-5. jaxgne stops by its own relative residual, at 1e-6, and the tables show the outside one.
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -14,10 +14,10 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-import osqp_forb
 from jaxgne.games import DemandSide, FlowControl, ParticipationCournot
 from jaxgne.methods import BFoRB, FoRB, ProjectedFoRB
-from racing import draw, members, timed_ready
+from tools import osqp_forb
+from tools.racing import draw, members, timed_ready
 
 GOAL, MOST_ITERATIONS = 1e-5, 50_000
 BASELINE = "FoRB, OSQP projections, equal steps"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
-from harness import table
+from tools.harness import table
 
 ACCURACY = 1e-6
 SIZES = ((2, 2), (3, 3), (5, 5), (10, 10), (2, 2, 2), (3, 3, 3), (4, 4, 4))

@@ -17,9 +17,9 @@ import numpy as np
 
 import hostile
 import jaxgne as gne
-from harness import table
 from hostile.derivatives import MODES, check
 from hostile.judge import CLAIMS, judge
+from tools.harness import table
 
 SHOWN = 3  # faults of each family
 

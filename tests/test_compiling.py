@@ -95,3 +95,10 @@ def test_a_wide_block_leaves_room_for_what_a_task_computes_on_the_way(monkeypatc
 def test_the_default_device_is_the_only_one_used():
     with jax.default_device(device := jax.devices()[-1]):
         assert placement.devices() == (device,)
+
+
+def test_a_start_counts_where_cold_and_warm_programs_differ():
+    large = gne.games.Cournot.random(jax.random.key(0), n_firms=400, n_markets=3).game()
+    for game, method in ((large, None), (duel(), gne.methods.FoRB())):
+        sol = gne.solve(game, method, tol=1e-12)
+        assert sol.iterations > 0 == gne.solve(game, method, init=sol).iterations

@@ -189,7 +189,7 @@ def test_the_riccati_form_is_the_dense_newton_system():
             return K @ v, jax.linear_transpose(K.__matmul__, v)(v)[0], K.diagonal(), *solves
 
         ours, dense = (f.at(problem.without_costs(costless), omega)[1] for f in (Riccati, Dense))
-        return read(ours), read(dense), ours.is_monotone(21, margin + 0 * v), dense.matrix
+        return read(ours), read(dense), ours.is_convex(None, margin + 0 * v), dense.matrix
 
     omega, v = np.random.default_rng(0).normal(size=(2, problem.size))
     for costless in (True, False):

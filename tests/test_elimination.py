@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import jaxgne as gne
-import programs
 from jaxgne._game.elimination import eliminate_switches
+from tools import programs
 
 from .common import assert_close
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne import methods
-from stepping import Stepper
+from tools.stepping import Stepper
 
 from .common import affine, assert_close
 from .fleet import KINDS, LIMIT, NETWORKS, N, fleet, kkt_error

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-import programs
 from jaxgne.methods import BFoRB, FoRB, PreconditionedFoRB
+from tools import programs
 
 from .common import affine, assert_close, assert_solves, duel, matrix_game
 

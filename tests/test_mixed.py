@@ -10,10 +10,10 @@ import pytest
 from scipy import optimize, sparse
 
 import jaxgne as gne
-import programs
 from jaxgne.games import DemandSide, FlowControl, ParticipationCournot
 from jaxgne.methods import BFoRB, ProjectedFoRB
-from osqp_forb import Firm
+from tools import programs
+from tools.osqp_forb import Firm
 
 from .common import assert_close, assert_solves, draw_models, games_of, member
 

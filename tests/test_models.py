@@ -9,7 +9,6 @@ import pytest
 from scipy import optimize
 
 import jaxgne as gne
-import programs
 from jaxgne.games import (
     Affine,
     Cournot,
@@ -18,6 +17,7 @@ from jaxgne.games import (
     RateControl,
     TaskAllocation,
 )
+from tools import programs
 
 from .common import assert_close, draw_models, games_of, member
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne import methods
-from stepping import Stepper
+from tools.stepping import Stepper
 
 from .common import assert_close
 from .fleet import LIMIT, NETWORKS, N, fleet, gradient

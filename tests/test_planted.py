@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-import planted
+from tools import planted
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-import programs
 from jaxgne._cli import main
+from tools import programs
 
 from .common import assert_close
 from .fleet import LIMIT, NETWORKS, fleet

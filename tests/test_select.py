@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-import programs
 from jaxgne.methods import HSDM, FoRB, TikhonovPFB
-from stepping import Stepper
+from tools import programs
+from tools.stepping import Stepper
 
 from .common import affine, assert_close, assert_solves, draw_models, games_of, member
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse as sp
 
 import jaxgne as gne
-import programs
+from tools import programs
 
 
 class Homes(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse as sp
 
 import jaxgne as gne
-import programs
+from tools import programs
 
 
 class Generators(NamedTuple):

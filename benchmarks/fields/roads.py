@@ -14,7 +14,7 @@ from scipy import sparse as sp
 from scipy.sparse import csgraph
 
 import jaxgne as gne
-import programs
+from tools import programs
 
 
 class Links(NamedTuple):

@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import numpy as np
 
-import planted
+from tools import planted
 
 from .family import Family
 

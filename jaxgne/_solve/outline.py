@@ -32,7 +32,7 @@ def uniform_start(game: BaseGame, start: Start | None, options: Options) -> Star
     """No start, a profile or a solution in one form, so that one program serves them all."""
     blank = _outline(game, options)[0] if _by_newton(options) else None
     if blank is None or start is None:
-        return blank
+        return start or blank
     if start.x.shape not in (blank.x.shape, ()) or start.strategy is not None:
         return start
     x = start.x if start.x.ndim else np.full_like(blank.x, start.x)

@@ -43,7 +43,18 @@ class Sensitivity:
     def solve_transposed(self, target: Array) -> Array:
         system = self._system(transposed=True)
         solution = self._refined(system, target, jnp.zeros_like(target))
+        solution -= self._along_copies(system, solution)
         return jnp.where(system.given, target - system.product(solution), solution)
+
+    def _along_copies(self, system: System, solution: Array) -> Array:
+        """The part in the multipliers' null space, which is rounding that the factors magnify."""
+
+        def damp(_: Array, part: Array) -> Array:
+            part = system.correction(system.regularisation * system.stiffness * part)
+            return jnp.where(self.problem.is_decision, 0, part)
+
+        part = lax.fori_loop(0, 2, damp, jnp.where(self.problem.is_decision, 0, solution))
+        return jnp.where(system.is_null(part), part, 0)
 
     def _system(self, transposed: bool) -> System:
         diagonal = jnp.where(self.active.given(self.problem), jnp.inf, 0 * self.units.length)

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from functools import partial
 
-from harness import describe, pin_to_one_core, table, timed
+from tools.harness import describe, pin_to_one_core, table, timed
 
 
 def first_cost(x, price):
@@ -86,7 +86,7 @@ JOBS = {
 
 
 def seconds(job, folder=None):
-    path = {"PYTHONPATH": folder} if folder else {}
+    path = {"PYTHONPATH": os.pathsep.join([folder, os.environ["PYTHONPATH"]])} if folder else {}
     command = [sys.executable, __file__, "--here", job]
     done = subprocess.run(command, env=os.environ | path, stdout=subprocess.PIPE, check=True)
     return float(done.stdout.split()[-1])

@@ -1,6 +1,6 @@
 """Dense affine games that are not symmetric, against DAQP's solver for them, on one core."""
 
-from harness import describe, pin_to_one_core, timed
+from tools.harness import describe, pin_to_one_core, timed
 
 pin_to_one_core()
 
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxgne as gne
-from racing import members, race, with_jaxgne
+from tools.racing import members, race, with_jaxgne
 
 
 def random_games(size, count):

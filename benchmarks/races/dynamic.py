@@ -1,6 +1,6 @@
 """A platoon as a DynamicGame, on one core: a warm step against NashOpt, and a longer horizon."""
 
-from harness import describe, pin_to_one_core, result, table, timed
+from tools.harness import describe, pin_to_one_core, result, table, timed
 
 pin_to_one_core()
 
@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxgne as gne
 from fields import platoon
-from racing import ACCURACY, race, timed_ready
+from tools.racing import ACCURACY, race, timed_ready
 
 # NashOpt's log_ipm, qp_gnep and op_extrap are far slower here, and would take most of the run.
 PEERS = (

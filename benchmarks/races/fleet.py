@@ -1,13 +1,13 @@
 """One affine charging game with 2000 vehicles, against sparse QP solvers on one core."""
 
-from harness import describe, pin_to_one_core
+from tools.harness import describe, pin_to_one_core
 
 pin_to_one_core()
 
 import jaxgne as gne
-import programs
-from qp_solvers import sparse_peers
-from racing import draw, members, race, with_jaxgne
+from tools import programs
+from tools.qp_solvers import sparse_peers
+from tools.racing import draw, members, race, with_jaxgne
 
 
 def main(size=2000):

@@ -6,14 +6,14 @@ import subprocess
 import sys
 import tempfile
 
-from harness import peak_mib, pin_to_one_core, result, timed
+from tools.harness import peak_mib, pin_to_one_core, result, timed
 
 
 def cores():
     """Batches on one core and on two, in turn."""
     available = sorted(os.sched_getaffinity(0))
     import jaxgne as gne
-    from racing import draw, timed_ready
+    from tools.racing import draw, timed_ready
 
     _, games = draw(gne.games.Cournot, 32_768)
     gne.solve_batch(games)
@@ -45,7 +45,7 @@ def vehicles():
     import jax
 
     import jaxgne as gne
-    from racing import timed_ready
+    from tools.racing import timed_ready
 
     games = [gne.games.EVCharging.random(jax.random.key(0), n).game() for n in (10_000, 100_000)]
     turns = [[timed_ready(lambda g=g: gne.solve(g, tol=1e-6)) for g in games] for _ in range(2)]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
-from harness import result, table, timed
+from tools.harness import result, table, timed
 
 ACCURACY = 1e-5
 

@@ -1,6 +1,6 @@
 """The cost of gradients on one core: time on a Cournot batch, and memory on one large game."""
 
-from harness import describe, peak_mib, pin_to_one_core, table, timed
+from tools.harness import describe, peak_mib, pin_to_one_core, table, timed
 
 pin_to_one_core()
 

@@ -5,7 +5,7 @@ call less the second. The peers get the smallest equivalent program, and PIQP an
 workspaces ahead, which is their counterpart of compiling.
 """
 
-from harness import describe, pin_to_one_core, result, timed
+from tools.harness import describe, pin_to_one_core, result, timed
 
 pin_to_one_core()
 
@@ -23,8 +23,8 @@ import numpy as np
 
 import jaxgne as gne
 from fields import batteries, platoon, power_market, roads
-from qp_solvers import prepared_piqp, sparse_peers
-from racing import ACCURACY, race, timed_ready
+from tools.qp_solvers import prepared_piqp, sparse_peers
+from tools.racing import ACCURACY, race, timed_ready
 
 TARGET = "at least 1, ideally 3"
 VEHICLES = 1000  # the unit of flows in a race, which makes its accuracy 0.01 vehicles

@@ -3,7 +3,7 @@
 The paper's graphs are only drawn there, so a ring and random routes and tasks take their place.
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -15,8 +15,8 @@ from matplotlib import pyplot as plt
 import jaxgne as gne
 from jaxgne.games import RateControl, TaskAllocation
 from jaxgne.methods import PreconditionedFB, ProximalADMM, ProximalPoint, Relaxed
-from racing import draw, first_below, members
-from stepping import Stepper
+from tools.racing import draw, first_below, members
+from tools.stepping import Stepper
 
 ERRORS = ("residual", "disagreement", "violation", "complementarity")
 SHOWN = 200  # iterations of the decisions and multipliers

@@ -9,8 +9,8 @@ import osqp
 import piqp
 from scipy import sparse
 
-import programs
-from harness import timed
+from tools import programs
+from tools.harness import timed
 
 
 def with_osqp(problems, size):

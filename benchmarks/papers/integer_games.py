@@ -3,7 +3,7 @@
 ``bforb_vs_forb.py`` has the times of Figure 2.
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -12,12 +12,12 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-import osqp_forb
 from bforb_vs_forb import game_of
 from jaxgne.games import DemandSide, FlowControl, ParticipationCournot
 from jaxgne.methods import BFoRB
-from racing import draw, members, timed_ready
-from stepping import Stepper
+from tools import osqp_forb
+from tools.racing import draw, members, timed_ready
+from tools.stepping import Stepper
 
 WARM_ITERATIONS = 3000  # of B-FoRB: a warm start needs no converged solution
 STOP = 1e-5  # the paper's, on the largest move

@@ -4,7 +4,7 @@ The paper only cites which firm reaches which market. Here each reaches one, and
 probability 0.2. As in the paper, that graph is the same in all games.
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -17,10 +17,10 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxgne as gne
-import programs
 from jaxgne.methods import FBF, FBHF, PreconditionedFB
-from racing import draw, first_below, members
-from stepping import Stepper
+from tools import programs
+from tools.racing import draw, first_below, members
+from tools.stepping import Stepper
 
 NETWORK = gne.Network.from_edges([(i, (i + 1) % 20) for i in range(20)] + [(1, 14), (5, 12)])
 REACH = np.asarray(gne.games.Cournot.random(jax.random.key(1), density=0.2).upper) > 0

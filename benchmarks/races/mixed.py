@@ -3,7 +3,7 @@
 The peers get each game's potential, without its switches.
 """
 
-from harness import describe, peak_mib, pin_to_one_core, result
+from tools.harness import describe, peak_mib, pin_to_one_core, result
 
 pin_to_one_core()
 
@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import cones
 import jaxgne as gne
-import programs
 from jaxgne.games import DemandSide, FlowControl, ParticipationCournot, TaskAllocation
-from qp_solvers import sparse_peers, with_cones
-from racing import draw, members, race, timed_ready, with_jaxgne
+from tools import cones, programs
+from tools.qp_solvers import sparse_peers, with_cones
+from tools.racing import draw, members, race, timed_ready, with_jaxgne
 
 
 def large_game():

@@ -7,7 +7,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-import programs
+from tools import programs
 
 
 def outside_residual(model, x, entered, prices):

@@ -3,7 +3,7 @@
 The peers get the same games as sparse QPs, with watts rescaled by hand to kilowatts.
 """
 
-from harness import describe, pin_to_one_core
+from tools.harness import describe, pin_to_one_core
 
 pin_to_one_core()
 
@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 import jaxgne as gne
-import programs
-from qp_solvers import sparse_peers
-from racing import members, race, with_jaxgne
+from tools import programs
+from tools.qp_solvers import sparse_peers
+from tools.racing import members, race, with_jaxgne
 
 HOMES, HOURS = 40, 12
 

@@ -1,6 +1,6 @@
 """Cournot games, 20 firms by 7 markets: jaxgne against QP solvers on one core."""
 
-from harness import describe, peak_mib, pin_to_one_core, timed
+from tools.harness import describe, peak_mib, pin_to_one_core, timed
 
 pin_to_one_core()
 
@@ -8,9 +8,9 @@ import daqp
 import numpy as np
 
 import jaxgne as gne
-import programs
-from qp_solvers import sparse_peers
-from racing import draw, members, race, with_jaxgne
+from tools import programs
+from tools.qp_solvers import sparse_peers
+from tools.racing import draw, members, race, with_jaxgne
 
 
 def with_daqp(models):

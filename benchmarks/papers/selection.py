@@ -5,7 +5,7 @@ and R, c_F and φ's data are standard normal. Such a game has one equilibrium as
 is run on ``Affine.random``, which has a continuum of them.
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -19,8 +19,8 @@ from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.methods import FBF, HSDM, TikhonovPFB
-from racing import draw
-from stepping import Stepper
+from tools.racing import draw
+from tools.stepping import Stepper
 
 NETWORK, THETA, ROWS = gne.Network.ring(10), 1e-3, 101
 SHOWN = 10  # games of each kind in the figure

@@ -8,7 +8,7 @@ Two substitutions stand for that. The power-law game's π(Σx)² is dropped, as 
 A quadratic cost q in the proximal step α equals the forward step 1 / (1/α + q).
 """
 
-from harness import describe, figure_options, pin_to_one_core, table
+from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
@@ -21,8 +21,8 @@ from matplotlib import pyplot as plt
 import jaxgne as gne
 from jaxgne import methods
 from jaxgne.games import EVCharging
-from racing import draw, members
-from stepping import Stepper
+from tools.racing import draw, members
+from tools.stepping import Stepper
 
 INSIDE = 0.99
 LARGEST = 200

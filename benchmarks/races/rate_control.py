@@ -1,6 +1,6 @@
 """Nonlinear rate-control games, against NashOpt on one core, without its compile times."""
 
-from harness import describe, pin_to_one_core
+from tools.harness import describe, pin_to_one_core
 
 pin_to_one_core()
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
-from racing import draw, members, race, with_jaxgne
+from tools.racing import draw, members, race, with_jaxgne
 
 
 def checked_truth(m, games):
