@@ -1,15 +1,16 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
 .PHONY: demo test test-all bench papers
 
-demo: .venv/has-core
+demo: $(VENV)/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
 	$(BIN)/jaxgne sweep participation-cournot --games 10000
 	$(BIN)/jaxgne sweep demand-side --games 10000
 	$(BIN)/jaxgne sweep flow-control --games 200
 
-test: .venv/has-test
+test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -18,22 +19,22 @@ test: .venv/has-test
 test-all: test
 	$(BIN)/pytest -q -n 2 -m slow
 
-bench: .venv/has-bench
+bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py
 
-papers: .venv/has-bench
+papers: $(VENV)/has-bench
 	$(BIN)/python benchmarks/bforb_vs_forb.py --out results
 	for paper in integer_games half_forward aggregative proximal selection; do \
 		$(BIN)/python benchmarks/run.py $$paper --out results || exit; \
 	done
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/has-core: pyproject.toml | $(BIN)/pip
+$(VENV)/has-core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@

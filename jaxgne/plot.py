@@ -36,7 +36,7 @@ def convergence(
                 f"The solution {name!r} has no history of {quantity}: solve with history=."
             )
         rows = _held(getattr(sol.history, quantity), sol.iterations)
-        steps = np.arange(rows.shape[1])
+        steps: np.ndarray = np.arange(rows.shape[1])
         if against != "iterations":  # a game that has ended no longer counts
             steps = np.nanmean(
                 np.reshape(getattr(sol.history, against), (len(rows), -1))[:, : len(steps)], axis=0

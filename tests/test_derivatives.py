@@ -88,6 +88,7 @@ def _pull(x, target):
     return jnp.sum((x - target) ** 2) + 0.05 * x.sum() ** 2
 
 
+@pytest.mark.slow
 def test_every_set_and_nonsmooth_cost():
     def solve(data):
         target, v = data
@@ -155,6 +156,7 @@ def test_mixed_strategies():
     assert_matches_differences(solve, np.array([1.0, 0.3, -0.2]))
 
 
+@pytest.mark.slow
 def test_unique_sales_where_the_strategies_are_not():
     model = ParticipationCournot.random(jax.random.key(0), n_firms=6, n_markets=4)
     model = dataclasses.replace(model, production_limit=model.production_limit / 3)
@@ -199,6 +201,7 @@ def test_failed_games(policy, failed):
     np.testing.assert_allclose(found, [[0.25, failed, failed]] * 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_gradient_forms_no_matrix_and_stores_no_iterates():
     model = Cournot.random(jax.random.key(0), n_firms=10_000, n_markets=10)
 

@@ -84,6 +84,7 @@ def test_platoon_from_the_default_start_and_from_its_last_plan():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_crossing(seed):
     """Any order of passing will do, so SLSQP starts near the answer and has to come back to it."""
     data = crossing.draw(seed, horizon=8)
@@ -95,6 +96,7 @@ def test_crossing(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_logit_pricing(seed):
     market = logit.draw(seed)
     assert_solves(gne.solve(logit.game(market)), logit.answer(market), 1e-4)
@@ -120,12 +122,14 @@ def test_no_logit_market_is_solved_but_wrong(logit_verdicts):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_newsvendors(seed):
     market = newsvendors.draw(seed)
     assert_solves(gne.solve(newsvendors.game(market)), newsvendors.answer(market), 1e-5)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_water_filling(seed):
     channel = water_filling.draw(seed, n_links=4, n_carriers=16)
     power = water_filling.answer(channel)

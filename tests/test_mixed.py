@@ -175,6 +175,7 @@ def test_samples_meet_the_capacities_on_average_and_stay_in_the_support(flows):
             assert support[0] == sols.likeliest_actions[game, user]
 
 
+@pytest.mark.slow
 def test_the_derivative_of_lifted_flows():
     model = FlowControl.random(KEY, n_users=8, n_links=5)
 

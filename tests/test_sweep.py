@@ -274,6 +274,7 @@ def test_a_mistake_is_named_and_leaves_no_sweep_behind(message, tmp_path):
     assert not contents(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command_grows_through_a_kill_and_ctrl_c_and_keeps_its_programs(tmp_path, capsys):
     out, cache = tmp_path / "out", tmp_path / "cache"
     command = ["sweep", OWN, "--games", "3e3", "--chunk-size", "10", "--set", "price=5", "--out"]

@@ -1,1 +1,1 @@
-"""What the benchmarks and the tests share: timing, outside solvers, and games with known answers."""
+"""What benchmarks and tests share: timing, outside solvers, and games with known answers."""

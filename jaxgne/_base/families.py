@@ -106,8 +106,10 @@ def _merged(traces: list[ClosedJaxpr]) -> tuple[Any, Callable[..., Any]]:
         for equation in jaxpr.eqns:
             inputs = read(equation.invars)
             if _is_window(equation):
-                shape = equation.outvars[0].aval.shape
-                results = [lax.dynamic_slice(inputs[0], list(next(numbers)), shape)]
+                shape = np.subtract(
+                    *(equation.params[f"{end}_indices"] for end in ("limit", "start"))
+                )
+                results = [lax.dynamic_slice(inputs[0], list(next(numbers)), shape.tolist())]
             else:
                 results = bind(equation, *inputs)
             known.update(zip(equation.outvars, results, strict=True))

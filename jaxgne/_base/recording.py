@@ -172,7 +172,7 @@ def _with_batching(function: Callable[..., Any], trace: Trace) -> Callable[..., 
 
 def _read(function: Any, examples: tuple[Any, ...], canon: Canon) -> tuple[Any, Trace]:
     """Trace a function, unless it was traced when all that it can read was as it is now."""
-    settings = jax.config.read("jax_enable_x64"), jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
+    settings = jax.config.read("jax_enable_x64"), getattr(jax.config, "jax_default_prng_impl", None)
     state = digest((function, examples, settings), canon.array_key)
     with _lock:
         if state in _remembered:

@@ -41,7 +41,8 @@ class Template:
 
 def without_numbers(tree: T, dtype: Any, kept: tuple[Any, ...] = ()) -> tuple[T, Numbers]:
     """Turn the records in a tree into templates, except for those that are ``kept``."""
-    packed, arrays, length = [np.zeros(0, dtype)], {}, 0
+    arrays: dict[int, tuple[int, Any]] = {}
+    packed, length = [np.zeros(0, dtype)], 0
 
     def blank(record: Recorded) -> Any:
         nonlocal length

@@ -40,11 +40,10 @@ class Triplets(Pytree):
             tape.add(tape.new(like.shape), as_nodes(result), 1)
             if tape.count >= jnp.iinfo(jnp.int32).max:
                 raise NoRule("There are too many nodes to number.")
+            types: tuple[Any, ...] = jnp.int32, jnp.int32, like.dtype
             rows, columns, values = (
                 jnp.concatenate([array.ravel() for array in arrays], dtype=dtype)
-                for arrays, dtype in zip(
-                    zip(*tape.groups, strict=True), (jnp.int32, jnp.int32, like.dtype), strict=True
-                )
+                for arrays, dtype in zip(zip(*tape.groups, strict=True), types, strict=True)
             )
             shapes = tuple(tuple(array.shape for array in group) for group in tape.groups)
             return cls(rows, columns, values, shapes, len(like), 1 + tape.count)

@@ -30,7 +30,7 @@ Task = Callable[..., Any]  # of one game's arguments, and then of what all games
 
 def devices() -> tuple[Any, ...]:
     """The one that ``jax.default_device`` names, or else all of this machine's."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = getattr(jax.config, "jax_default_device", None)
     return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
 
 

@@ -68,9 +68,7 @@ class Guess(Pytree):
         checks: Array,
     ) -> "Guess":
         """The guess that a Newton step gives. A refused claim is followed up once."""
-        given, omega = active.given(problem), model.omega + change
-        # What cancels to within the regularisation is 0, since nothing else may give it a size.
-        omega = jnp.where(abs(omega) <= problem.eps**0.7 * abs(change), 0, omega)
+        given, omega = active.given(problem), moved_by(model.omega, change)
         tries = self.tries * (path.longest_move(model.omega, change) >= 1)
         # Before the path has begun, a guess on a concave cost would head for its maximum.
         tries *= jnp.isfinite(path.error) | ~jnp.any((model.slopes < 0) & ~given)
@@ -82,6 +80,12 @@ class Guess(Pytree):
             checks=checks,
             refusals=self.refusals + checks,
         )
+
+
+def moved_by(omega: Array, change: Array) -> Array:
+    """What cancels to within the regularisation is 0, since nothing else may give it a size."""
+    rounding = float(jnp.finfo(omega.dtype).eps) ** 0.7 * abs(change)
+    return jnp.where(abs(omega + change) <= rounding, 0, omega + change)
 
 
 def tendency(path: Path) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._base.control import anywhere
 from ..._base.pytree import Pytree, select
 from ..._inclusion.inclusion import Inclusion
+from ..._judge.certificates import has_empty_set
 from ..._judge.regularity import is_regular_solution
 from ..._judge.residual import FLOOR, Sizes, residual
 from ..._newton.complementarity import Complementarity
@@ -21,7 +22,7 @@ from ..base import Outcome, Solver, Task, first_of
 from ..history import History
 from ..status import UNFINISHED, Status
 from .barrier import Barrier, Iterate
-from .guess import from_point
+from .guess import from_point, moved_by
 from .path import BACKTRACK, GROWTH, TO_BOUNDARY
 from .solver import block_of, exact_point
 
@@ -49,7 +50,8 @@ class PlainInteriorPoint(Solver):
     def _run(self, task: Task) -> Outcome:
         problem = Complementarity(task.topology.whole)
         end = _Run(task, problem).end()
-        solved, steps = end.residual <= task.limits.tol, task.iterations + end.steps
+        solved = (end.residual <= task.limits.tol) & ~has_empty_set(problem.inclusion)
+        steps = task.iterations + end.steps
         point, none = exact_point(problem, end.guess), jnp.int32(0)
         history = task.recorder.write(end.history, steps, none, point, end.residual)
         found, given = (point, steps, history), (task.start, task.iterations, task.history)
@@ -135,7 +137,7 @@ class _Run:
         close = accepted & (left < max(CLOSE, problem.eps**0.6) * units.work)
         path = path._replace(guess=omega + step * change, tries=jnp.int32(TRIES) * close)
 
-        guess = jnp.where(given, active.bound(problem), omega + change)
+        guess = jnp.where(given, active.bound(problem), moved_by(omega, change))
         tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
         tries *= problem.affine | (reach >= 1)
         new = select(guessing, last._replace(guess=guess, tries=tries), path)
