@@ -7,6 +7,7 @@ come next, and the outputs come last.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp

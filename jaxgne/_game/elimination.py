@@ -66,7 +66,7 @@ class Elimination:
         slope = jnp.where(abs(slope) > self.rounding * abs(by_quantity), slope, 0)
         level = jnp.where(abs(level) > self.rounding * abs(offset), level, 0)
         lower, upper, feasible = self._box(slope, level)
-        self.formulation = self._reduced(self._with_sums(lower, upper, slope, level))
+        self.formulation = self._reduced(local := self._with_sums(lower, upper, slope, level))
 
         # Where x is as small as it can be with the switch off, its row must not ask for a < 0.
         defines = np.isin(np.arange(offset.shape[1]), pattern.defining)
@@ -76,6 +76,7 @@ class Elimination:
         sizes = absolute(lambda a: linear(a, zero), off)(off + 1)
         checks = [
             feasible,
+            ~local._is_empty(),  # as rounding may have made it
             ((slope != 0) | (level <= 0))[:, pattern.sums],
             least >= -self.rounding,
             self.fees >= 0,

@@ -30,9 +30,9 @@ BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 class Auto(Momentum):
     """The default, which chooses its solvers by the game's structure.
 
-    An affine aggregative game whose markets are tied together only by the local sets first gets
-    Newton's method on its totals. Splitting comes next where it is likely to be the faster, and
-    gives up if it is slow. ``InteriorPoint`` takes whatever remains.
+    An affine aggregative game first gets Newton's method on its totals. Next comes splitting where
+    it is likely to be the faster, and else an interior point with few safeguards. Each gives up if
+    it is slow or in doubt, and ``InteriorPoint`` takes whatever remains.
 
     Over a network, with a ``Prox``, and wherever single steps are asked for, it only splits.
     """
