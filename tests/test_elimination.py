@@ -114,3 +114,14 @@ def test_so_they_are_in_one_program_where_only_some_games_are_reduced():
     both = jax.tree.map(lambda leaf: leaf[:2], BATCH)
     found = jax.jit(jax.vmap(jax.jacrev(outcome), (None, 0)))(0.0, both)
     assert_close(found, [differences(data) for data in VARIANTS[:2]], 1e-5)
+
+
+def test_a_bound_that_is_zero_keeps_its_derivative():
+    def x(floor):
+        sales = gne.AggregativeGame(lambda x, *_: x @ (x + 4), (1, 1), params=floor)
+        game = gne.MixedGame(
+            gne.Switches((1, 1)), sales, local=lambda on, x, _, p: jnp.r_[x + 1 - 4 * on, p - x]
+        )
+        return gne.solve(game).x[0, 0]
+
+    assert_close(jax.grad(x)(0.0), 1)

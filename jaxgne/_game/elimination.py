@@ -63,8 +63,7 @@ class Elimination:
 
         # With the switches replaced, rounding is all that is left of the defining rows.
         slope, level = by_quantity + linear(self.gain, zero), offset + linear(self.shift, zero)
-        slope = jnp.where(abs(slope) > self.rounding * abs(by_quantity), slope, 0)
-        level = jnp.where(abs(level) > self.rounding * abs(offset), level, 0)
+        slope, level = self._snapped(slope, by_quantity), self._snapped(level, offset)
         lower, upper, feasible = self._box(slope, level)
         self.formulation = self._reduced(local := self._with_sums(lower, upper, slope, level))
 
@@ -99,6 +98,11 @@ class Elimination:
         """The inverse of ``stated``."""
         place = sum(term.kind == "private" for term in self.inner.terms)
         return *private[:place], *private[place + 1 :]
+
+    def _snapped(self, value: Array, terms: Array) -> Array:
+        """0 where the value is the rounding of its terms, with its derivative as it was."""
+        is_rounding = abs(value) <= self.rounding * abs(terms)
+        return value - jax.lax.stop_gradient(jnp.where(is_rounding, value, 0))
 
     def _switches(self, x: Array) -> Array:
         return self.gain * _columns(x, self.pattern.quantity) + self.shift

@@ -113,19 +113,6 @@ class Formulation:
         """Whether all players face a term at one price."""
         return term.split is None and len(term.players or ()) in (0, self.n_players)
 
-    def prices(self, term: Term, x: Parts, multipliers: Array, joint: Array) -> Parts:
-        """∇c(x)ᵀλ as each player faces it, or if ``joint`` as though the term were common."""
-        pull_back = jax.vjp(term.function, x)[1]
-        if term.split is None:
-            (slopes,) = pull_back(multipliers)
-        else:
-            (each,) = jax.vmap(pull_back)(jnp.where(joint, 1, term.split) * multipliers)
-            slopes = self.own_entries(each)
-        if term.players is None:
-            return slopes
-        bound = (jnp.any(o[..., None] == np.array(term.players), axis=-1) for o in self.owners)
-        return tuple(jnp.where(joint | b, part, 0) for b, part in zip(bound, slopes, strict=True))
-
     def own_entries(self, each: Parts) -> Parts:
         """From a profile for each player, the entries that are that player's."""
         pairs = zip(each, self.owners, strict=True)

@@ -16,6 +16,7 @@ from .._game.formulation import Block, Formulation
 from .._game.stages import Stages
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
+from .terms import Terms
 
 HUGE = 1e15
 
@@ -72,7 +73,8 @@ class Inclusion(Pytree):
             return Vector(tuple(jnp.asarray(part, dtype) for part in parts))
 
         x = Vector(tuple(jax.ShapeDtypeStruct(block.shape, dtype) for block in blocks))  # type: ignore[misc]
-        constraints = Closure(lambda x: vector(term.function(x.parts) for term in terms), x)
+        together = Terms(formulation, x.parts)
+        constraints = Closure(lambda x: vector(together.values(x.parts)), x)
         constraints = see_through(constraints)
         affine_constraints, aggregate = is_affine(constraints), None
         # A curved constraint that is no sum over the players ties their decisions together.
@@ -103,9 +105,7 @@ class Inclusion(Pytree):
             own = OwnCosts(Closure(slopes, x, x), *players)
 
         def prices(x: Vector, multipliers: Vector, joint: Array) -> Vector:
-            pairs = zip(terms, multipliers.parts, strict=True)
-            each = (formulation.prices(term, x.parts, y, joint) for term, y in pairs)
-            return vector(map(sum, zip(*each, strict=True)))
+            return vector(together.prices(x.parts, multipliers.parts, joint))
 
         shapes = Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x))
         doubtful = [term for term in terms if not (term.convex or affine_constraints)]
