@@ -38,6 +38,15 @@ def test_no_derivative_is_finite_and_wrong(name):
     assert checks.right.any() or name == "d-price-takers"  # which may all be refused
 
 
+@pytest.mark.parametrize("index", [95, 201])
+def test_a_faint_multiplier_proves_nothing(index):
+    """Chains whose multipliers span more than float32 can hold."""
+    assert (
+        gne.solve(hostile.case("chain-floors", index, np.float32).game).status
+        != gne.Status.INFEASIBLE
+    )
+
+
 def test_a_game_does_not_depend_on_how_many_are_drawn():
     family, case = hostile.GAMES["log-huge"], hostile.case("log-huge", 300)
     for count in (301, 1000):

@@ -11,7 +11,7 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.vectors import Point, Vector
+from .._base.vectors import Point, Vector, finite_or
 from .._inclusion.inclusion import Inclusion, each
 from .._inclusion.linearization import Linearization
 from .._newton.complementarity import Complementarity
@@ -49,13 +49,17 @@ def drift_proves_infeasible(inclusion: Inclusion, x: Vector, drift: Vector, unit
 
 
 def proves_infeasible(problem: Complementarity, model: Model, sizes: Sizes) -> Array:
-    """Check the multipliers at a point of a problem without costs."""
-    rounding = ROUNDING**2 * problem.eps / sizes.floor * sizes.force
-    position, pressure = problem.pair(model.omega, model.forces)
+    """Check the multipliers at a point of a problem without costs, once their noise is dropped."""
+    faint = problem.is_constraint & (abs(model.omega) <= problem.eps**0.7 * sizes.length)
+    noise = jnp.where(faint, model.omega, 0)
+    omega, forces = model.omega - noise, model.forces - model.jacobian @ noise
+    terms = model.jacobian.magnitude(jnp.where(problem.is_decision, sizes.length, abs(model.omega)))
+    rounding = ROUNDING**2 * problem.eps * (model.data + finite_or(terms))
+    position, pressure = problem.pair(omega, forces)
     cancels = ~problem.is_constraint & (jnp.abs(pressure) <= rounding)
     bound = jnp.where(pressure > 0, problem.upper, problem.lower)
     gains = jnp.where(cancels | (pressure == 0), 0, pressure * (position - bound))
-    return jnp.sum(gains) > jnp.sum(rounding * jnp.abs(model.omega) * problem.is_constraint)
+    return jnp.sum(gains) > jnp.sum(rounding * jnp.abs(omega) * problem.is_constraint)
 
 
 def recedes(problem: Complementarity, model: Model, direction: Array) -> Array:

@@ -13,13 +13,14 @@ from .residual import Sizes, is_rounding, is_short, residual
 
 
 def is_regular_solution(
-    problem: Complementarity, model: Model, system: System, step: Array, tol: Array
+    problem: Complementarity, model: Model, system: System, step: Array, tol: Array, most: Array
 ) -> Array:
     """The residual, or infinity unless x is well determined and each player's problem is convex.
 
-    ``system`` is that of the point's active set, and ``step`` is Newton's step.
+    ``system`` is that of the point's active set, and ``step`` is Newton's step. No unknown counts
+    for more than ``most`` in the sizes.
     """
-    sizes, inclusion, eps = Sizes.of(problem, model, tol), problem.inclusion, problem.eps
+    sizes, inclusion, eps = Sizes.of(problem, model, tol, most), problem.inclusion, problem.eps
     noise = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)
     push = jnp.where(problem.is_decision & ~system.given, noise / system.scale, 0)
     softness = system.extent(problem.is_decision * system.correction(push))

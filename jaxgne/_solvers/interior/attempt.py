@@ -188,6 +188,8 @@ class Attempt:
         ray = jnp.where(abs(x) * eps**0.5 > self.near, x, 0)
         if not problem.affine:  # on a flat tail nothing drives x on
             ray *= x * model.forces < 0
+        else:  # and where the costs rise, it is only on its way to a distant solution
+            ray *= jnp.vdot(problem.gradient(problem.cut(x)[0]), problem.cut(ray)[0]) < 0
         conflict = problem.inclusion.convex and proves_infeasible(problem, model, trial.sizes)
         return first_of(
             (self.feasibility & conflict, Status.INFEASIBLE),

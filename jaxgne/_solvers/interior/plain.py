@@ -66,12 +66,13 @@ class PlainInteriorPoint(Solver):
 class _Run:
     def __init__(self, task: Task, problem: Complementarity) -> None:
         self.task, self.problem = task, problem
+        self.start = problem.lift(task.start, task.warm)
         self.linearise = choose_form(problem).of(problem)
         self.barrier = Barrier(problem, problem.eps**-2)
 
     def end(self) -> State:
         problem, warm = self.problem, self.task.warm
-        start = problem.lift(self.task.start, warm)
+        start = self.start
         if not problem.affine:  # on a bound its slopes may be infinite, or 0
             room = jnp.where(problem.is_decision & ~jnp.asarray(warm), problem.width / 2, 0)
             room = jnp.minimum(room, 1)
@@ -153,7 +154,12 @@ class _Run:
         state = select(ends, last._replace(ended=ends), new._replace(steps=last.steps + 1))
 
         def judged() -> State:
-            error = is_regular_solution(problem, model(), system, change, self.task.limits.tol)
+            # Redundant multipliers that run away must not outgrow the forces that drive them.
+            most = (units.length + abs(self.start)) * problem.eps**-0.25
+            most = jnp.where(problem.is_decision, jnp.inf, most)
+            error = is_regular_solution(
+                problem, model(), system, change, self.task.limits.tol, most
+            )
             return state._replace(guess=inside, residual=jnp.where(guessing, error, jnp.inf))
 
         goes_on = anywhere(~ends)
