@@ -38,7 +38,7 @@ class Terms:
         each = [self._of_term(self.terms[k], x, multipliers[k], joint) for k in self.single]
         for members, numbers, function in self.merged:
 
-            def one(own: Any, y: Array, binds: Array, function: Any = function) -> Parts:
+            def one(own: Any, y: Array, binds: Any, function: Any = function) -> Parts:
                 return self._within(binds | joint, _pull_back(lambda x: function(own, x), x)(y))
 
             stacked = jnp.stack([multipliers[k] for k in members])
