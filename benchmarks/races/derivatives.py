@@ -1,4 +1,4 @@
-"""The cost of gradients on one core: time on a Cournot batch, and memory on one large game."""
+"""The cost of gradients on one core: time on batches, and memory on one large game."""
 
 from tools.harness import describe, peak_mib, pin_to_one_core, table, timed
 
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
-from jaxgne.games import Cournot
+from jaxgne.games import Cournot, DemandSide, FlowControl, ParticipationCournot
+from tools.racing import draw
 
-GAMES = 4096
+GAMES = {Cournot: 4096, ParticipationCournot: 2048, DemandSide: 512, FlowControl: 16}
 
 
 def loss(sol):
@@ -46,29 +47,23 @@ def large_game():
     )
 
 
-def batch():
-    models = jax.jit(jax.vmap(Cournot.random))(jax.random.split(jax.random.key(0), GAMES))
-    build = jax.jit(jax.vmap(lambda model: model.game()))
+def batch(model, count):
+    """Direct calls, with the derivative in every real number of the games."""
+    _, games = draw(model, count)
 
-    def value(models):
-        return loss(gne.solve_batch(build(models)))
+    def value(games):
+        return loss(gne.solve_batch(games))
 
-    runs = {
-        "Solve": value,
-        "Solve, inside `jit`": jax.jit(value),
-        "Value and gradient, inside `jit`": jax.jit(jax.value_and_grad(value)),
-    }
-    results, firsts = zip(*(finish(run, models) for run in runs.values()), strict=True)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
-    times = np.median([[finish(run, models)[1] for run in runs.values()] for _ in range(9)], axis=0)
-    rows = [
-        [name, f"{time / GAMES * 1e6:.0f}", f"{time / times[:2].min():.1f}", f"{first - time:.0f}"]
-        for name, time, first in zip(runs, times, firsts, strict=True)
-    ]
-    table(["Work", "µs a game", "Times the faster solve", "Compiling, s"], rows)
+    runs = value, jax.value_and_grad(value, allow_int=True)
+    results, firsts = zip(*(finish(run, games) for run in runs), strict=True)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results) if leaf.dtype == float)
+    alone, both = np.median([[finish(run, games)[1] for run in runs] for _ in range(5)], axis=0)
+    figures = f"{1e6 * alone / count:.0f}", f"{1e6 * both / count:.0f}", f"{both / alone:.1f}"
+    return [model.__name__, *figures, f"{firsts[1] - both:.0f}"]
 
 
 if __name__ == "__main__":
     describe()
     large_game()
-    batch()
+    header = ["Model", "Solve, µs", "Value and gradient, µs", "Solves", "Further compiling, s"]
+    table(header, [batch(*pair) for pair in GAMES.items()])

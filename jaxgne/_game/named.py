@@ -117,7 +117,7 @@ def _joined(what: str, given: Mapping[Any, Any], layout: Layout | None) -> Any:
         raise ValueError(f"{what} needs blocks with one number of rows, but they have {counts}.")
     rows, xp = max(counts.values()), array_module(blocks)
     if not any(map(is_sparse, blocks.values())):
-        dtype = xp.result_type(*blocks.values())
+        dtype = xp.result_type(*(block.dtype for block in blocks.values()))
         sizes = zip(layout.names, layout.sizes, strict=True)
         return xp.hstack([blocks.get(name, np.zeros((rows, size), dtype)) for name, size in sizes])
     starts = dict(zip(layout.names, np.cumsum([0, *layout.sizes]), strict=False))

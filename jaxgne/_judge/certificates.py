@@ -9,14 +9,17 @@ import functools
 import operator
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._base.control import when
 from .._base.vectors import Point, Vector, finite_or
 from .._inclusion.inclusion import Inclusion, each
 from .._inclusion.linearization import Linearization
 from .._newton.complementarity import Complementarity
 from .._newton.model import Model
 from .residual import ROUNDING, Sizes
+
+NEARLY = 0.1  # the share of its terms that may be left of a slope without the faint multipliers
 
 
 def has_empty_set(inclusion: Inclusion) -> Array:
@@ -49,17 +52,30 @@ def drift_proves_infeasible(inclusion: Inclusion, x: Vector, drift: Vector, unit
 
 
 def proves_infeasible(problem: Complementarity, model: Model, sizes: Sizes) -> Array:
-    """Check the multipliers at a point of a problem without costs, once their noise is dropped."""
-    faint = problem.is_constraint & (abs(model.omega) <= problem.eps**0.7 * sizes.length)
-    noise = jnp.where(faint, model.omega, 0)
-    omega, forces = model.omega - noise, model.forces - model.jacobian @ noise
-    terms = model.jacobian.magnitude(jnp.where(problem.is_decision, sizes.length, abs(model.omega)))
-    rounding = ROUNDING**2 * problem.eps * (model.data + finite_or(terms))
-    position, pressure = problem.pair(omega, forces)
-    cancels = ~problem.is_constraint & (jnp.abs(pressure) <= rounding)
+    """Check the multipliers at a point of a problem without costs.
+
+    A slope that is small only because its multipliers are faint has not cancelled. Faint ones may
+    also be noise, so the slopes need only nearly cancel without those below some level.
+    """
+    rounding = ROUNDING**2 * problem.eps / sizes.floor * sizes.force
+    position, pressure = problem.pair(model.omega, model.forces)
     bound = jnp.where(pressure > 0, problem.upper, problem.lower)
-    gains = jnp.where(cancels | (pressure == 0), 0, pressure * (position - bound))
-    return jnp.sum(gains) > jnp.sum(rounding * jnp.abs(omega) * problem.is_constraint)
+    small = ~problem.is_constraint & (jnp.abs(pressure) <= rounding)
+
+    def gains(cancels: Array) -> Array:
+        each = jnp.where(cancels | (pressure == 0), 0, pressure * (position - bound))
+        return jnp.sum(each) > jnp.sum(rounding * jnp.abs(model.omega) * problem.is_constraint)
+
+    def without_faint(level: Array) -> Array:
+        faint = problem.is_constraint & (abs(model.omega) <= level * sizes.length)
+        clear = jnp.where(problem.is_decision, sizes.length, jnp.where(faint, 0, abs(model.omega)))
+        terms = finite_or(model.jacobian.magnitude(clear))
+        slope = model.forces - model.jacobian @ jnp.where(faint, model.omega, 0)
+        return gains(small & ((terms == 0) | (abs(slope) <= NEARLY * terms)))
+
+    levels = jnp.asarray([0, *(problem.eps**power for power in (1.3, 1, 0.8, 0.6))], problem.dtype)
+    likely = gains(small) & (problem.costless is not None and problem.costless)
+    return when(likely, lambda _: jnp.any(lax.map(without_faint, levels)), likely)
 
 
 def recedes(problem: Complementarity, model: Model, direction: Array) -> Array:
