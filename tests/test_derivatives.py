@@ -223,3 +223,21 @@ def test_unrolled_steps_can_be_learnt():
     assert_close(x(data), gne.solve(duel(), method, max_iter=12, init=data[4:]).x, 1e-14)
     long = jax.jit(jax.jacfwd(lambda b: gne.unroll(duel(b), gne.methods.Auto(), 400).x))
     assert_close(long(1.0), [0.25, 0.75])
+
+
+def test_a_gradient_through_a_wide_total():
+    """Forty users of two variables each load sixty links, which outnumber a user's decisions."""
+    routes = np.random.default_rng(0).random((40, 60, 2)) / 10
+
+    def cost(x, load, route, wish):
+        return jnp.sum((x - wish) ** 2) + load @ route @ x
+
+    def total(wish):
+        game = gne.AggregativeGame(
+            cost, (40, 2), routes, wish, contribution=lambda x, route: route @ x, wardrop=True
+        )
+        return gne.solve(game).x.sum()
+
+    links = np.hstack(routes)
+    wanted = np.linalg.solve(2 * np.eye(80) + links.T @ links, np.full(80, 2.0)).sum()
+    assert_close(jax.grad(total)(1.0), wanted)

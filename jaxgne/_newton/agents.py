@@ -21,6 +21,7 @@ from .system import Jacobian, transpose
 
 # Solves the Schur complement for the change of the total and of the shared multipliers.
 Shared = Callable[[Array, Array], tuple[Array, Array]]
+Factoriser = Callable[[Array], Operator]
 
 
 class Responses(NamedTuple):
@@ -140,6 +141,14 @@ class Agents(Jacobian):
         return agents * (2 * n * k * inner + 2 * inner**3 + 2 * coupling + n) + q**3
 
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
+        return self._eliminated(scale, diagonal, factorise)
+
+    def factorise_transposed(self, scale: Array, diagonal: Array) -> Operator:
+        """JAX can transpose a product with an inverse, but not our substitutions."""
+        solve = self._eliminated(scale, diagonal, lambda matrix: invert(matrix).__matmul__)
+        return transpose(solve, scale)
+
+    def _eliminated(self, scale: Array, diagonal: Array, dense: Factoriser) -> Operator:
         (*scales, price_scale), (*shares, price_share) = self._cut(scale), self._cut(diagonal)
         eliminate = (
             self._eliminate_decisions if self._by_constraints else self._eliminate_multipliers
@@ -152,7 +161,7 @@ class Agents(Jacobian):
             solve_shared = _solve_each_market(schur, price_scale, price_share)
         else:
             reach = positive_or(jnp.sqrt(_add_up(abs(self.C)(scales[0]) ** 2)), 1)
-            solve_shared = _solve_together(schur, reach, price_scale, price_share)
+            solve_shared = _solve_together(schur, reach, price_scale, price_share, dense)
 
         def solve(target: Array) -> Array:
             own, private, shared = self._cut(target)
@@ -199,13 +208,15 @@ class Agents(Jacobian):
         return Responses(solve, between)
 
 
-def _solve_together(schur: list[list[Blocks]], reach: Array, scale: Array, share: Array) -> Shared:
+def _solve_together(
+    schur: list[list[Blocks]], reach: Array, scale: Array, share: Array, dense: Factoriser
+) -> Shared:
     """Each total is scaled by its ``reach``: how far the scaled decisions move it."""
     rows, columns = _join(1 / reach, scale), _join(reach, scale)
     matrix = (
         rows[:, None] * jnp.block([[part.full()[0] for part in row] for row in schur]) * columns
     )
-    inverse = factorise(matrix + jnp.diag(_join(jnp.ones_like(reach), share)))
+    inverse = dense(matrix + jnp.diag(_join(jnp.ones_like(reach), share)))
 
     def solve(total: Array, shared: Array) -> tuple[Array, Array]:
         both = (columns * inverse(rows * _join(total, shared)))[None]
