@@ -68,10 +68,11 @@ def is_affine_in(jaxpr: Any, chosen: list[bool]) -> bool:
     return all(degree <= _AFFINE for degree in degrees)
 
 
-def reads(jaxpr: Any, index: int) -> bool:
-    """Whether a jaxpr's results may depend on one of its inputs."""
-    degrees = [_AFFINE if k == index else _CONSTANT for k in range(len(jaxpr.in_avals))]
-    return max(_call_degrees(jaxpr, degrees)) > _CONSTANT
+def reads(jaxpr: Any, *indices: int) -> bool:
+    """Whether the results of a jaxpr, open or closed, may depend on some of its inputs."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    inputs = [_AFFINE if k in indices else _CONSTANT for k in range(len(inner.invars))]
+    return max(interpret(inner, inner.constvars, inputs, lambda _: _CONSTANT, _degree)) > _CONSTANT
 
 
 def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:

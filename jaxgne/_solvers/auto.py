@@ -8,6 +8,7 @@ from jax import Array
 
 from .._base.control import when, when_alone
 from .._base.pytree import select
+from .._base.structure import reads
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
 from .._methods.base import Method, Rule
@@ -22,7 +23,7 @@ from .splitting import Splitting
 from .status import UNFINISHED, Status
 from .totals import TotalsNewton
 
-FEW_UNKNOWNS = 32  # up to which a Newton step costs no more than a few steps of splitting
+FEW_UNKNOWNS = 16  # up to which a Newton step costs no more than a few steps of splitting
 # About as many steps of splitting as the interior point costs, with a factorisation and without.
 BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 
@@ -59,9 +60,20 @@ def solvers_for(
         solvers.append(Splitting(method, MATRIX_FREE_BUDGET))
     elif _suits_splitting(inclusion) and not warm:
         solvers.append(Splitting(method, BUDGET))
-    elif form.is_direct and not (problem.has_prox or stops_early):
+    elif form.is_direct and not (problem.has_prox or stops_early or _sets_only_totals(inclusion)):
         solvers.append(PlainInteriorPoint())
     return [*solvers, InteriorPoint()]
+
+
+def _sets_only_totals(inclusion: Inclusion) -> bool:
+    """Whether agents choose among options whose curved costs depend on the total alone.
+
+    Their shares are then seldom unique, and the plain interior point would not vouch for them.
+    """
+    totals, x = inclusion.aggregate, inclusion.shapes.primal.parts
+    if totals is None or inclusion.affine or x[-1].shape[-1] == 1:
+        return False
+    return not reads(totals.gradient.jaxpr, *range(len(x)))
 
 
 def _suits_splitting(inclusion: Inclusion) -> bool:
@@ -92,8 +104,13 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
         spent = {"iterations": outcome.iterations, "history": outcome.history}
         return task._replace(start=start, warm=task.warm | (outcome.iterations > 0), **spent)
 
-    outcome = solvers[0]._run(task)
-    for solver in solvers[1:depth]:
+    # At this depth the earlier solvers have given up, and the plain one then leaves no trace.
+    *earlier, latest = solvers[:depth]
+    if depth is not None:
+        earlier = [solver for solver in earlier if not isinstance(solver, PlainInteriorPoint)]
+    first, *later = *earlier, latest
+    outcome = first._run(task)
+    for solver in later:
         # Few games of a batch come as far as the last, and a CPU gains nothing by their company.
         branch = when_alone if solver is solvers[-1] and jax.default_backend() == "cpu" else when
         outcome = branch(is_open(outcome), lambda o, s=solver: s._run(resumed(o)), outcome)  # type: ignore[misc]
