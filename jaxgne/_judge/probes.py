@@ -84,7 +84,10 @@ def soft_step(problem: Complementarity, omega: Array, direction: Array, length: 
 
     slopes, (_, curvature, _) = jax.vmap(along)(jnp.asarray([-1, 0, 1], omega.dtype))
     noise = jnp.max(abs(jnp.diff(slopes) - curvature))
-    real = (noise < AGREEMENT * curvature) & (abs(slopes[1]) > 3 * noise)
+    # Where the gradient hardly changes, its rounding stays too, and the differences miss it.
+    gradient = finite_or(problem.gradient(problem.cut(problem.nudged(omega))[0]))
+    rounding = problem.eps * jnp.vdot(abs(gradient), problem.cut(abs(move))[0])
+    real = (noise < AGREEMENT * curvature) & (abs(slopes[1]) > 3 * jnp.maximum(noise, rounding))
     return jnp.where(real, -slopes[1] / curvature * move, 0)
 
 
