@@ -96,3 +96,9 @@ def test_highs_agrees_where_there_is_no_equilibrium(name, code):
         bounds = np.where(np.abs(bounds) < 1e15, bounds, np.copysign(np.inf, bounds))
         c = data["c"] / np.abs(data["c"]).max()
         assert linprog(c, data["A"], data["b"], bounds=bounds).status == code
+
+
+@pytest.mark.slow
+def test_multipliers_whose_rounding_hides_the_costs_prove_nothing():
+    """Rows that leave no interior, whose multipliers run off to 1e9 in one game of these."""
+    assert not judge(hostile.GAMES["planted-10-cubic"], 168, np.float32).false.any()

@@ -82,6 +82,19 @@ def is_rounding(problem: Complementarity, model: Model, sizes: Sizes, terms: Arr
     return jnp.all(abs(errors(problem, model, sizes)) <= 4 * problem.eps * terms / sizes.force)
 
 
+def is_swamped(problem: Complementarity, model: Model, length: Array, tol: Array) -> Array:
+    """Whether the rounding of the multipliers' terms hides the costs, so that they prove nothing.
+
+    Where constraints leave no interior, their multipliers can grow without bound and still cancel.
+    """
+    decision, magnitude = problem.is_decision, model.jacobian.magnitude
+    gradient = problem.gradient(problem.cut(problem.nudged(model.omega))[0]).ravel()
+    costs = jnp.pad(abs(gradient), (0, problem.size - gradient.size)) + magnitude(decision * length)
+    work = jnp.max(finite_or(decision * costs * length))
+    rounding = problem.eps * jnp.max(decision * magnitude(~decision * abs(model.omega)) * length)
+    return (work > 0) & (rounding > jnp.maximum(tol, problem.eps) ** 0.75 * work)
+
+
 def is_short(problem: Complementarity, sizes: Sizes, step: Array, share: Array) -> Array:
     """Whether Newton's step, which estimates the error in x, is within a share of each length."""
     return jnp.all(~problem.is_decision | (abs(step) <= share * sizes.length))

@@ -15,7 +15,7 @@ from ..._base.control import when
 from ..._base.pytree import Pytree, select
 from ..._judge.certificates import proves_infeasible, recedes
 from ..._judge.probes import hidden_step
-from ..._judge.residual import Sizes, is_short, residual, vouches
+from ..._judge.residual import Sizes, is_short, is_swamped, residual, vouches
 from ..._newton.complementarity import Complementarity
 from ..._newton.forms import Form
 from ..._newton.model import Model
@@ -153,6 +153,8 @@ class Attempt:
         # bound, and so cannot run off along a continuum of solutions.
         vouched |= claims & jnp.any(barrier.present) & (path.error < problem.eps * path.units.work)
         vouched |= claims & search.report.evidence.exact
+        sized = problem, model, trial.sizes.length, self.task.limits.tol
+        vouched = when(vouched, lambda _: ~is_swamped(*sized), vouched)
 
         where = problem, system, model.omega, path.units.stiffness * change, trial.sizes.length
         soft = when(claims, lambda _: hidden_step(*where), 0 * change)
