@@ -104,12 +104,12 @@ def test_games_that_do_not_clear_go_on_by_splitting_in_a_batch_as_alone():
     data[2]["most"] = data[2]["least"] + 1
     data[3]["agents"]["curve"][0] = -50.0
     games = [game(p) for p in data]
-    sols = gne.solve_batch(games, max_iter=3000)
+    sols = gne.solve_batch(games, tol=1e-12, max_iter=3000)
     assert sols.status[:3].tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE]
     assert_close(sols.x[:2], [exact(p)[0] for p in data[:2]])
     assert sols.iterations[0] < FEW < sols.iterations[1]
     for index, each in enumerate(games):
-        alone = gne.solve(each, max_iter=3000)
+        alone = gne.solve(each, tol=1e-12, max_iter=3000)
         assert alone.status == sols.status[index]
         if alone.success:
             assert_close(alone.x, sols.x[index], 1e-9)

@@ -74,7 +74,7 @@ def demand_side():
 
 def flow_control():
     models, games = draw(FlowControl, 16)
-    (ours, compiling), sols = with_jaxgne(games), gne.solve_batch(games, tol=1e-12)
+    (ours, compiling), sols = with_jaxgne(games, copies=8), gne.solve_batch(games, tol=1e-12)
     truth, models = np.asarray(sols.x)[..., 0], members(models)
     assert max(map(cones.flow_control_error, models, truth, np.asarray(sols.multipliers[0]))) < 1e-9
     peer = with_cones(list(map(cones.flow_control, models)), 100)

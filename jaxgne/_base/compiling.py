@@ -1,22 +1,33 @@
 """``jax.jit``, with the CPU compiler set up for programs of many small kernels."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend
 
-# Together these nearly halve the time to compile a solve, and leave its speed as it is.
+# Together these cut the time to compile a solve to a third, and leave its speed as it is.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,  # which still vectorises
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # or ``once`` would have no effect
 }
-# These halve it again. Kernels on a few numbers run as fast without the optimiser.
+# These take a quarter of the time, for kernels that run up to five times as long.
 _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,while-loop-invariant-code-motion,simplify-while-loops"
+    ),
 }
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_transformation() -> bool:
@@ -27,21 +38,29 @@ def in_transformation() -> bool:
 
 
 def compiled(function: Callable[..., Any], quick: bool = False) -> Any:
-    """The jitted function. Only an outermost ``jit`` may carry compiler options."""
-    if in_transformation() or jax.default_backend() != "cpu":
-        return _jitted(function, ())
-    return _jitted(function, _options(quick))
+    """The jitted function, the same for every caller. Only an outermost one may carry options."""
+    return _shared(function, None if in_transformation() or not _on_cpu() else quick)
+
+
+def jitted(function: Callable[..., Any], quick: bool) -> Any:
+    """The same for a function that its owner calls outside any transformation, and may drop."""
+    return jax.jit(function, compiler_options=dict(_options(quick)) if _on_cpu() else None)
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(function, compiler_options=dict(options) or None)
+def _shared(function: Callable[..., Any], quick: bool | None) -> Any:
+    return jax.jit(function) if quick is None else jitted(function, quick)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 @functools.cache
 def _options(quick: bool) -> tuple[tuple[str, Any], ...]:
     """Options come and go between releases of jaxlib, so each is tried if any is refused."""
-    wanted = tuple((_CPU_OPTIONS | _QUICK_OPTIONS if quick else _CPU_OPTIONS).items())
+    usual = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": core_count()}
+    wanted = tuple((usual | _QUICK_OPTIONS if quick else usual).items())
     return wanted if _are_known(*wanted) else tuple(filter(_are_known, wanted))
 
 

@@ -25,6 +25,23 @@ def _anywhere_rule(_size: int, _batched: Any, conditions: Array) -> tuple[Array,
     return anywhere(jnp.any(conditions)), False
 
 
+@custom_vmap
+def for_each(value: T, source: Any) -> T:
+    """The value, with a copy for each member of any ``vmap`` over the source.
+
+    A loop whose state starts so is traced for a batch once, and not until that has spread.
+    """
+    return value
+
+
+@for_each.def_vmap
+def _for_each_rule(size: int, batched: Any, value: Any, source: Any) -> tuple[Any, Any]:
+    def spread(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    return jax.tree.map(spread, value, batched[0]), jax.tree.map(lambda _: True, value)
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Return ``update(value)`` if the condition holds, and else ``value``.
 
@@ -44,6 +61,11 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
         return sequential_vmap(Closure.__call__)(function, condition, value)
 
     return lax.cond(anywhere(condition), each, lambda v: v, value)
+
+
+def once(value: T) -> T:
+    """The value, stored. XLA would otherwise compute it anew in each kernel that reads it."""
+    return lax.optimization_barrier(value)
 
 
 def exact_products() -> Any:

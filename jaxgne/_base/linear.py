@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
+from .tiny import MOST_ROWS, invert_pivoting
 from .vectors import finite_or
 
 Operator = Callable[[Array], Array]
@@ -124,10 +125,17 @@ def is_definite(matrix: Array) -> Array:
     return jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1])
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    """A tiny product is written out, so that it joins the kernels around it."""
+    return jnp.sum(matrix * vector, axis=1) if len(vector) <= MOST_ROWS else matrix @ vector
+
+
 def factorise(matrix: Array) -> Operator:
     """The solve with a matrix, for several targets in turn."""
+    if len(matrix) <= MOST_ROWS:
+        return functools.partial(times, invert_pivoting(matrix))
     if len(matrix) <= MOST_INVERTED:
-        return invert(matrix).__matmul__
+        return functools.partial(times, invert(matrix))
     lu, order = _decompose(matrix)
     return lambda target: _substitute(lu, target[order])
 

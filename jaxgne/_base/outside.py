@@ -6,7 +6,7 @@ it needs. The derivative is an opaque linear operation, which is compiled when i
 """
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,9 +29,12 @@ def has_values(tree: Any) -> bool:
 class _Transposed:
     function: Callable[..., Any]
     types: Types
+    used: tuple[bool, ...]  # the function's results whose cotangents are not known to be 0
 
     def __call__(self, data: Any, vectors: list[Any]) -> list[Any]:
-        function = functools.partial(self.function, data)
+        def function(arguments: list[Any]) -> list[Any]:
+            return list(itertools.compress(self.function(data, arguments), self.used))
+
         return jax.linear_transpose(function, list(self.types))(vectors)[0]
 
 
@@ -74,8 +77,11 @@ def _types(arrays: Any) -> Types:
 
 def _transpose(cotangents: Any, *vectors: Any, operation: _Operation) -> list[Any]:
     types = _types(getattr(vector, "aval", vector) for vector in vectors)
-    transposed = operation.changed(_Transposed(operation.function, types), types)
-    return _linear.bind(*map(ad.instantiate_zeros, cotangents), operation=transposed)
+    used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    if not any(used):
+        return [None] * len(vectors)
+    transposed = operation.changed(_Transposed(operation.function, types, used), types)
+    return _linear.bind(*itertools.compress(cotangents, used), operation=transposed)
 
 
 def _map(vectors: Any, axes: Any, operation: _Operation) -> tuple[list[Any], list[int]]:

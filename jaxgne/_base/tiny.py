@@ -6,11 +6,29 @@ There is no pivoting, so each matrix needs a positive definite symmetric part.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import for_each
+
 MOST_ROWS = 8
 
 
 def invert_each(matrices: Array) -> Array:
     return invert_stack(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def invert_pivoting(matrix: Array) -> Array:
+    """Gauss-Jordan elimination of any one matrix. Each pivot stays in its row until the end."""
+    numbers = jnp.arange(size := len(matrix))
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, places = carry  # the step at which each row held the pivot
+        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+        chosen = numbers == jnp.argmax(jnp.where(places < 0, abs(column[:, 0]), -1))
+        row = jnp.sum(jnp.where(chosen[:, None], table / column, 0), axis=0)
+        return jnp.where(chosen[:, None], row, table - column * row), jnp.where(chosen, k, places)
+
+    first = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.full(size, -1)
+    table, places = lax.fori_loop(0, size, eliminate, for_each(first, matrix))
+    return jnp.sum(jnp.where((places == numbers[:, None])[..., None], table[:, size:], 0), axis=1)
 
 
 def invert_stack(stack: Array) -> Array:

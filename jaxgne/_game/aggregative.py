@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count, check_data
+from .._base.closure import Closure
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
 from .._base.recording import Reader
+from .._base.rewriting import see_through
 from .._base.sparse import as_params
 from .._sets.base import Shape
 from .constraints import Capacity, Constraint, as_constraints
@@ -119,8 +121,16 @@ class AggregativeGame(BaseGame):
         _, pull_back = jax.vjp(lambda own: self.contribution(own, agent), own)
         return direct + pull_back(through_total)[0]
 
-    def _pseudogradient(self, x: Array, total: Array, apart: bool = False) -> Array:
-        slopes = jax.vmap(self._own_gradient, (0, 0 if apart else None, 0))(x, total, self.agents)
+    def _own_change(self, own: Array, total: Array, agent: Any, shift: Array) -> Array:
+        """How an agent's gradient moves with the total. Its nonlinear steps serve all agents."""
+        gradient = see_through(Closure(self._own_gradient, own, total, agent))
+        return jax.jvp(lambda total: gradient(own, total, agent), (total,), (shift,))[1]
+
+    def _pseudogradient(self, x: Array, total: Array, shifts: Array | None = None) -> Array:
+        if shifts is None:
+            slopes = jax.vmap(self._own_gradient, (0, None, 0))(x, total, self.agents)
+        else:
+            slopes = jax.vmap(self._own_change, (0, None, 0, 0))(x, total, self.agents, shifts)
         if self.weights is None:
             return slopes
         return full_weights(self.weights, len(x), x.dtype)[:, None] * slopes
@@ -153,20 +163,20 @@ class AggregativeGame(BaseGame):
             costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
             largest=self.shape[1],
             nonsmooth_costs=lambda parts: self._nonsmooth_costs(parts[0]),
-            aggregate=self._aggregate(dtype, plain=not private),
+            aggregate=self._aggregate(dtype),
         )
 
-    def _aggregate(self, dtype: Any, plain: bool) -> Aggregate:
+    def _aggregate(self, dtype: Any) -> Aggregate:
         shape = jax.eval_shape(self._total, jax.ShapeDtypeStruct(self.shape, dtype)).shape
 
-        def gradient(parts: Parts, total: Array) -> Parts:
-            totals = total.reshape(total.shape[:-1] + shape)
-            return (self._pseudogradient(parts[0], totals, total.ndim > 1),)
+        def gradient(parts: Parts, total: Array, *shifts: Array) -> Parts:
+            each = (rows.reshape(len(rows), *shape) for rows in shifts)
+            return (self._pseudogradient(parts[0], total.reshape(shape), *each),)
 
         return Aggregate(
-            lambda parts: self._total(parts[0]).ravel(),
+            lambda parts: self._contributions(parts[0]).reshape(self.shape[0], -1),
             gradient,
-            plain and len(shape) < 2 and [type(c) for c in self.shared] in ([], [Capacity]),
+            len(shape) < 2 and [type(c) for c in self.shared] in ([], [Capacity]),
         )
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.control import once
 from .._base.structure import absolute, reads
 from .._sets.base import LocalSet
 from .._sets.box import Box
@@ -56,6 +57,7 @@ class Elimination:
 
         offset, linear = jax.linearize(self._rows, off, zero)
         by_switch, by_quantity = linear(off + 1, zero), linear(off, zero + 1)
+        offset, by_switch, by_quantity = once((offset, by_switch, by_quantity))
         reach = -by_switch[:, pattern.defining]  # u, of which 0 keeps the switch off
         inverse = jnp.where(reach > 0, 1 / jnp.where(reach > 0, reach, 1), 0)
         self.gain, self.shift = (v[:, pattern.defining] * inverse for v in (by_quantity, offset))
@@ -63,8 +65,8 @@ class Elimination:
 
         # With the switches replaced, rounding is all that is left of the defining rows.
         slope, level = by_quantity + linear(self.gain, zero), offset + linear(self.shift, zero)
-        slope, level = self._snapped(slope, by_quantity), self._snapped(level, offset)
-        lower, upper, feasible = self._box(slope, level)
+        slope, level = once((self._snapped(slope, by_quantity), self._snapped(level, offset)))
+        lower, upper, feasible = once(self._box(slope, level))
         self.formulation = self._reduced(local := self._with_sums(lower, upper, slope, level))
 
         # Where x is as small as it can be with the switch off, its row must not ask for a < 0.
@@ -82,7 +84,7 @@ class Elimination:
             sizes <= jnp.where(defines, -by_switch, by_switch) * (1 + self.rounding),
             self._fits(linear, by_quantity, slope),
         ]
-        self.exact = jnp.all(jnp.stack([check.all() for check in checks]))
+        self.exact = jnp.all(jnp.stack([check.all() for check in once(checks)]))
 
     def strategy(self, parts: Parts) -> Array:
         """The switches' means."""
@@ -184,9 +186,9 @@ class Elimination:
             costs_alone=costs and (lambda y, x: costs(y, x) + fees(y)),
             aggregate=total
             and Aggregate(
-                total.total,
-                lambda parts, sums: charged(total.gradient(parts, sums)),
-                total.only_capacity and len(terms) <= 1 and not pattern.others.size,
+                total.shares,
+                lambda parts, *sums: charged(total.gradient(parts, *sums)),
+                total.capped and not game.shared,
             ),
         )
 

@@ -57,15 +57,16 @@ class Aggregate:
     Every block and every private term then has a row for each player.
     """
 
-    total: Callable[[Parts], Array]  # a vector, which adds up a contribution from each player
-    # A player's rows depend on no other's decisions. The total may have a row for each player.
-    gradient: Callable[[Parts, Array], Parts]
-    only_capacity: bool = False  # whether the game's only terms, if any, bound that total
+    shares: Callable[[Parts], Array]  # a row for each player; the total adds them up
+    # Of the decisions and the total. A player's rows depend on no other's decisions. With a third
+    # argument, a shift of the total for each player, only the result's slope in that counts.
+    gradient: Callable[..., Parts]
+    capped: bool = False  # whether the game's only shared term, if it has one, is that total
 
     @classmethod
     def apart(cls, gradient: Callable[[Parts], Parts]) -> "Aggregate":
         """For players whose costs do not meet at all."""
-        return cls(lambda parts: parts[0].ravel()[:0], lambda parts, _: gradient(parts))
+        return cls(lambda parts: parts[0][:, :0], lambda parts, *_: gradient(parts))
 
 
 @dataclass(frozen=True)

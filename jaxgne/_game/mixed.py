@@ -224,8 +224,9 @@ class MixedGame(BaseGame):
             aggregate = Aggregate.apart(gradient)
         elif apart and (given := inner.aggregate) is not None:
             aggregate = Aggregate(
-                lambda parts: given.total(parts[1:]),
-                lambda parts, total: (discrete(parts[0]), *given.gradient(parts[1:], total)),
+                lambda parts: given.shares(parts[1:]),
+                lambda parts, *total: (discrete(parts[0]), *given.gradient(parts[1:], *total)),
+                given.capped and not self.shared,
             )
 
         def of_parts(function: Function) -> Callable[[Any], Array]:

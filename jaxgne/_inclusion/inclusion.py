@@ -40,8 +40,10 @@ class Totals(Pytree):
 
     total: Closure
     gradient: Closure
-    only_capacity: bool = static()  # whether c is that total, or is empty
-    apart: Closure | None = None  # F of a total for each agent, if that has far more entries than x
+    capped: bool = static()  # whether the only shared term, if there is one, is that total
+    # Where the total has far more entries than an agent's x, these give Jacobians in fewer passes:
+    apart: Closure | None = None  # F, with the total shifted for each agent
+    shares: Closure | None = None  # each agent's contribution
 
 
 class Inclusion(Pytree):
@@ -81,19 +83,20 @@ class Inclusion(Pytree):
         additive = all(term.shares or term.kind == "private" for term in terms)
         common = all(map(formulation.is_common, terms))
         if (given := formulation.aggregate) and common and (additive or affine_constraints):
-            total = Closure(lambda x: given.total(x.parts).astype(dtype), x)
+            total = Closure(lambda x: given.shares(x.parts).sum(axis=0).astype(dtype), x)
             like = jax.eval_shape(Closure.__call__, total, x)
 
-            def partial(like: Any) -> Closure:
+            def partial(*like: Any) -> Closure:
                 return see_through(
-                    Closure(lambda x, s: vector(given.gradient(x.parts, s)), x, like)
+                    Closure(lambda x, *s: vector(given.gradient(x.parts, *s)), x, *like)
                 )
 
             each = jax.ShapeDtypeStruct((formulation.n_players, like.size), dtype)
-            apart = partial(each) if each.size > 2 * x.size else None
-            aggregate = totals = Totals(
-                see_through(total), partial(like), given.only_capacity, apart
-            )
+            totals = Totals(see_through(total), partial(like), given.capped)
+            if each.size > 2 * x.size:
+                shares = see_through(Closure(lambda x: given.shares(x.parts).astype(dtype), x))
+                totals = totals._replace(apart=partial(like, each), shares=shares)
+            aggregate = totals
             gradient = Closure(lambda x: totals.gradient(x, total(x)), x)
         else:
             gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)

@@ -20,14 +20,24 @@ KRYLOV_DEPTH = 6
 
 
 def judge(
-    inclusion: Inclusion, point: Point, tol: Array, unit: Any = 0, vouch: bool = False
+    inclusion: Inclusion,
+    point: Point,
+    tol: Array,
+    unit: Any = 0,
+    vouch: bool = False,
+    lacking: list[Array] | None = None,
 ) -> Array:
     """The residual, or at least 1 if the point has a fault that the residual cannot show.
 
-    With ``vouch``, a rough Newton step must be short too.
+    With ``vouch``, a rough Newton step must be short too. The multipliers that the point is
+    ``lacking`` may be given.
     """
     problem = Complementarity(inclusion, prox_step(inclusion, point))
-    model = Model.at(problem, functools.partial(MatrixFree.at, problem), problem.lift(point))
+    if lacking is None:
+        omega = problem.lift(point)
+    else:
+        omega = problem.join(point.primal.parts, [*point.dual.parts, *lacking])
+    model = Model.at(problem, functools.partial(MatrixFree.at, problem), omega)
     sizes = Sizes.of(problem, model, tol, unit=unit)
     terms, faulty = sizes.terms(problem, model), jnp.asarray(False)
     if not (inclusion.affine or problem.has_prox):

@@ -14,8 +14,9 @@ from jax import Array
 
 from .._base import tiny
 from .._base.linear import Operator, factorise, invert, invert_root
+from .._base.pytree import static
 from .._base.vectors import positive_or
-from .blocks import Blocks
+from .blocks import Blocks, add_up
 from .complementarity import Complementarity
 from .system import Jacobian, transpose
 
@@ -37,6 +38,7 @@ class Agents(Jacobian):
     S: Blocks
     R: Blocks
     C: Blocks
+    capped: bool = static(default=False)  # whether S is C
 
     stability: ClassVar[float] = 0.4  # eliminating a block without pivots squares its condition
 
@@ -54,19 +56,17 @@ class Agents(Jacobian):
         own, H = jax.linearize(lagrangian, x)
         private, A = jax.linearize(lambda x: problem.values(x)[0], x)
         shared, S = jax.linearize(lambda x: problem.values(x)[1], x)
-        if aggregate.apart is None:
+        if aggregate.apart is None or aggregate.shares is None:
             R = Blocks.of(jax.linearize(lambda t: problem.gradient(x, t[0]), total)[1], total)
-        else:  # reverse mode takes a pass for each of an agent's few decisions
-            each = jnp.broadcast_to(total, (len(x), total.size))
-            linear = jax.linearize(lambda each: problem.gradient(x, each), each)[1]
+            C = Blocks.of(transpose(adding, x), total).T
+        else:  # a pass for each of an agent's few decisions
+            each, shares = jnp.zeros((len(x), total.size), x.dtype), aggregate.shares
+            linear = jax.linearize(lambda each: problem.gradient(x, total[0], each), each)[1]
             R = Blocks.of(transpose(linear, each), x).T
-        jacobian = cls(
-            Blocks.of(H, x),
-            Blocks.of(A, x, alike=True),
-            Blocks.of(transpose(S, x), shared).T,
-            R,
-            Blocks.of(transpose(adding, x), total).T,
-        )
+            C = Blocks.of(jax.linearize(lambda x: shares(problem.profile(x)), x)[1], x)
+        capped = aggregate.capped and shared.size > 0
+        rows = C if capped else Blocks.of(transpose(S, x), shared).T
+        jacobian = cls(Blocks.of(H, x), Blocks.of(A, x, alike=True), rows, R, C, capped)
         return _join(own, -private, -shared), jacobian
 
     @classmethod
@@ -88,8 +88,8 @@ class Agents(Jacobian):
 
     def _products(self, vector: Array) -> tuple[Array, Array, Array]:
         x, y, prices = self._cut(vector)
-        own = self.H(x) + self.A.T(y) + self.S.T(prices) + self.R(_add_up(self.C(x)))
-        return own, self.A(x), _add_up(self.S(x))
+        own = self.H(x) + self.A.T(y) + self.S.T(prices) + self.R(total := self.C.total(x))
+        return own, self.A(x), total if self.capped else self.S.total(x)
 
     def __matmul__(self, vector: Array) -> Array:
         own, private, shared = self._products(vector)
@@ -132,7 +132,8 @@ class Agents(Jacobian):
     @property
     def work(self) -> float:
         """About how many operations it takes to build and factorise the system."""
-        agents, (k, n), q = len(self.H.entries), self.A.shape, self.S.shape[0] + self.C.shape[0]
+        agents, (k, n), q = len(self.H.entries), self.A.shape, self.C.shape[0]
+        q += 0 if self.capped else self.S.shape[0]
         if self._separates:
             return 20 * agents * n
         entrywise = all(m.is_diagonal or not m.entries.size for m in (self.S, self.R, self.C))
@@ -156,27 +157,60 @@ class Agents(Jacobian):
         agents = eliminate(*scales, *shares)
         if self.C.shape[0] + self.S.shape[0] == 0:
             return lambda target: _join(*agents.solve(*self._cut(target)[:2]))
+        if self.capped and not self._separates:
+            return self._on_levels(agents, scales[0], price_scale**2 / price_share, dense)
         schur = [[agents.between(a, b) for b in (self.R, self.S.T)] for a in (self.C, self.S)]
         if self._separates:
             solve_shared = _solve_each_market(schur, price_scale, price_share)
         else:
-            reach = positive_or(jnp.sqrt(_add_up(abs(self.C)(scales[0]) ** 2)), 1)
+            reach = self._reach(scales[0])
             solve_shared = _solve_together(schur, reach, price_scale, price_share, dense)
 
         def solve(target: Array) -> Array:
             own, private, shared = self._cut(target)
             x, y = agents.solve(own, private)
-            total, prices = solve_shared(_add_up(self.C(x)), shared + _add_up(self.S(x)))
+            total, prices = solve_shared(self.C.total(x), shared + self.S.total(x))
             dx, dy = agents.solve(-self.R(total) - self.S.T(prices), jnp.zeros_like(y))
             return _join(x + dx, y + dy, prices)
 
         return solve
 
+    def _on_levels(
+        self, agents: Responses, scale: Array, rate: Array, dense: Factoriser
+    ) -> Operator:
+        """One unknown u for each bounded total, whose multiplier is rate·u.
+
+        The total is u less the target of its row.
+        """
+        prices = self.C.T @ Blocks(rate, True)
+        if self.R.is_diagonal and prices.is_diagonal:
+            drive = Blocks(self.R.entries + prices.entries, True)
+        else:
+            drive = Blocks(self.R.full() + prices.full(), False)
+        reach, (matrix,) = self._reach(scale), agents.between(self.C, drive).full()
+        inverse = dense(matrix * reach / reach.T + jnp.eye(len(matrix), dtype=matrix.dtype))
+
+        def solve(target: Array) -> Array:
+            own, private, shared = self._cut(target)
+            shared = jnp.where(rate > 0, shared, 0)
+            x, y = agents.solve(own + self.R(shared), private)
+            level = reach * inverse(((self.C.total(x) + shared) / reach)[0])
+            dx, dy = agents.solve(-drive(level), jnp.zeros_like(y))
+            return _join(x + dx, y + dy, rate * level)
+
+        return solve
+
+    def _reach(self, scale: Array) -> Array:
+        """How far the scaled decisions move each total."""
+        return positive_or(jnp.sqrt(add_up(abs(self.C)(scale) ** 2)), 1)
+
     def _eliminate_multipliers(self, tx: Array, ty: Array, dx: Array, dy: Array) -> Responses:
         A, weights, T = self.A, ty**2 / dy, Blocks(tx, True)
         matrix = (T @ Blocks(self.H.full() + A.gram(weights), False) @ T).entries
         matrix += Blocks(dx, True).full()
-        if self.H.is_diagonal:
+        if self.H.shape[0] == 1:
+            P = Blocks(tx**2 / matrix[:, 0], True)
+        elif self.H.is_diagonal:
             root = _inverse_roots(matrix) * tx[:, None, :]
             P = Blocks(root.mT @ root, False)
         else:
@@ -211,7 +245,6 @@ class Agents(Jacobian):
 def _solve_together(
     schur: list[list[Blocks]], reach: Array, scale: Array, share: Array, dense: Factoriser
 ) -> Shared:
-    """Each total is scaled by its ``reach``: how far the scaled decisions move it."""
     rows, columns = _join(1 / reach, scale), _join(reach, scale)
     matrix = (
         rows[:, None] * jnp.block([[part.full()[0] for part in row] for row in schur]) * columns
@@ -251,8 +284,3 @@ def _inverse_roots(matrices: Array) -> Array:
 
 def _join(*tables: Array) -> Array:
     return jnp.concatenate([table.ravel() for table in tables])
-
-
-def _add_up(rows: Array) -> Array:
-    """XLA may fuse a plain sum into each entry of its consumer, and never does so to a product."""
-    return jnp.ones((1, len(rows)), rows.dtype) @ rows

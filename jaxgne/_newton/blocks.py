@@ -33,7 +33,7 @@ class Blocks(Pytree):
         """
         function, width = Closure(linear, like), like.shape[-1]
         agents, height = jax.eval_shape(function.__call__, like).shape
-        if height == width and _is_entrywise(function):
+        if height == width and (width == 1 or _is_entrywise(function)):
             return cls(finite_or(function(jnp.ones_like(like))), True)
         seeds = jnp.broadcast_to(jnp.eye(width, dtype=like.dtype)[:, None], (width, *like.shape))
         entries = finite_or(jax.vmap(function.__call__, out_axes=2)(seeds))
@@ -58,14 +58,20 @@ class Blocks(Pytree):
         """Multiply each agent's vector, or one for all."""
         if self.is_diagonal:
             return self.entries * vectors
+        if (width := self.shape[1]) <= (MOST_ROWS if len(self.entries) > 1 else 1):
+            terms = (self.entries[:, :, k] * vectors[:, k : k + 1] for k in range(width))
+            return sum(terms, jnp.zeros(self.entries.shape[:2], vectors.dtype))  # one kernel
         if len(self.entries) == 1:
             return vectors @ self.entries[0].T
-        if (width := self.shape[1]) <= MOST_ROWS:  # one kernel, in place of a call for each agent
-            terms = (self.entries[:, :, k] * vectors[:, k : k + 1] for k in range(width))
-            return sum(terms, jnp.zeros(self.entries.shape[:2], vectors.dtype))
-        return jnp.einsum(
-            "iab,ib->ia", self.entries, jnp.broadcast_to(vectors, self.entries.shape[::2])
-        )
+        if len(vectors) == 1:
+            return self.entries @ vectors[0]
+        return jnp.einsum("iab,ib->ia", self.entries, vectors)
+
+    def total(self, vectors: Array) -> Array:
+        """The sum of each agent's product, as a row."""
+        if self.is_diagonal or len(self.entries) != len(vectors) or self.shape[1] >= self.shape[0]:
+            return add_up(self(vectors))
+        return jnp.tensordot(vectors, self.entries.mT, 2)[None]
 
     def __matmul__(self, other: "Blocks") -> "Blocks":
         if self.is_diagonal and other.is_diagonal:
@@ -93,7 +99,7 @@ class Blocks(Pytree):
             products = self @ other
             ones = jnp.ones((1, len(products.entries)), self.entries.dtype)  # vectorises the sum
             return products._replace(entries=jnp.tensordot(ones, products.entries, 1))
-        return Blocks(jnp.einsum("iab,ibc->ac", self.entries, other.entries)[None], False)
+        return Blocks(jnp.tensordot(self.entries.mT, other.entries, ((0, 1), (0, 1)))[None], False)
 
     def gram(self, weights: Array) -> Array:
         """Mᵀ·diag(weights)·M for each agent."""
@@ -102,6 +108,11 @@ class Blocks(Pytree):
         (rows,), size = self.entries, self.shape[1]  # one large product beats many small ones
         squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), size * size)
         return (weights @ squares).reshape(-1, size, size)
+
+
+def add_up(rows: Array) -> Array:
+    """XLA may fuse a plain sum into each entry of its consumer, and never does so to a product."""
+    return jnp.ones((1, len(rows)), rows.dtype) @ rows
 
 
 _CONSTANT, _MIXED = -1, -2

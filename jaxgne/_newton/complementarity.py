@@ -100,13 +100,13 @@ class Complementarity:
         """The inclusion's decisions."""
         return Vector(tuple(self.own.split(own)[: len(self.inclusion.sets)]))
 
-    def gradient(self, own: Array, total: Array | None = None) -> Array:
-        """F. An aggregative game may be given its total, or one for each agent."""
+    def gradient(self, own: Array, *total: Array) -> Array:
+        """F. An aggregative game may be given its total, and then each agent's shift of that."""
         x, aggregate = self.profile(own), self.inclusion.aggregate
-        if aggregate is None or total is None:
+        if aggregate is None or not total:
             given = self.inclusion.gradient(x).parts
         else:
-            given = ((total.ndim > 1 and aggregate.apart) or aggregate.gradient)(x, total).parts
+            given = ((len(total) > 1 and aggregate.apart) or aggregate.gradient)(x, *total).parts
         blocks = self.unfolding.decisions
         slopes = [part + block.slope for part, block in zip(given, blocks, strict=False)]
         table = self.own.join(slopes + [block.slope for block in blocks[len(given) :]])

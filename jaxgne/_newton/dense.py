@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.linear import Operator, as_matrix, factorise, is_definite
+from .._base.linear import Operator, as_matrix, factorise, is_definite, times
 from .._base.vectors import finite_or
 from .complementarity import Complementarity
 from .system import Jacobian
@@ -23,10 +23,10 @@ class Dense(Jacobian):
         return forces, cls(jnp.hstack([left, jnp.pad(-left[count:].T, ((0, rest), (0, 0)))]))
 
     def __matmul__(self, vector: Array) -> Array:
-        return self.matrix @ vector
+        return times(self.matrix, vector)
 
     def magnitude(self, vector: Array) -> Array:
-        return jnp.abs(self.matrix) @ vector
+        return times(jnp.abs(self.matrix), vector)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)

@@ -148,21 +148,20 @@ def _kinks(index: int, shape: Shape, centers: Any, left: Any, right: Any) -> Mul
     return Multipliers(shape, left, right, lambda x, _: x[index] - centers, recover, False)
 
 
-def _envelope(index: int, local: Envelope, shape: Shape) -> tuple[Decisions, Multipliers]:
-    """A convex broken line is its first piece, and a rise in slope at each later knot."""
+def _envelope(index: int, local: Envelope, shape: Shape) -> tuple[Decisions, Multipliers | None]:
+    """A convex broken line is its first piece, and a rise in slope at each inner knot."""
     knots, slopes = lax.sort((local.knots, local.slopes), num_keys=1)
     slopes = jnp.where(jnp.isneginf(slopes), jnp.inf, slopes)
     arriving = finite_or(lax.cummin(slopes, slopes.ndim - 1, reverse=True))
-    rises = jnp.diff(arriving, axis=-1, append=arriving[:, -1:])
+    block, inner = Decisions(shape, knots[:, :1], knots[:, -1:], arriving[:, :1]), knots[:, 1:-1]
+    rises = jnp.where(inner < block.upper, jnp.diff(arriving[:, 1:]), 0)
 
     def recover(point: Point, forces: Vector) -> Array:
-        offset, wanted = point.primal.parts[index] - knots, -forces.parts[index] - arriving
+        offset, wanted = point.primal.parts[index] - inner, -forces.parts[index] - arriving[:, 1:-1]
         return jnp.clip(jnp.where(offset == 0, wanted, offset * jnp.inf), 0, rises)
 
-    block = Decisions(shape, knots[:, :1], knots[:, -1:], arriving[:, :1])
-    return block, Multipliers(
-        knots.shape, 0.0, rises, lambda x, _: x[index] - knots, recover, False
-    )
+    kinks = Multipliers(inner.shape, 0.0, rises, lambda x, _: x[index] - inner, recover, False)
+    return block, kinks if inner.size else None
 
 
 def _subgradient(index: int, local: Proximal, shape: Shape) -> Multipliers:

@@ -7,6 +7,7 @@ on those units.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.control import for_each
 from .._base.pytree import Pytree
 from .._base.vectors import finite_or, positive_or
 from .complementarity import Complementarity
@@ -61,6 +62,7 @@ class Units(Pytree):
             )
 
         first = (finite_or(1 / data), jnp.full((), 2, data.dtype), jnp.asarray(False), 0)
+        first = for_each(first, data)
         return cls(*lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ROUNDS), improve, first)[:2])
 
     def follow(self, problem: Complementarity, model: Model) -> "Units":

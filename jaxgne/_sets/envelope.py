@@ -1,24 +1,37 @@
 """The mean of a scalar action, with the least expected cost at which it can be had."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from .base import LocalSet, Shape
+from .base import LocalSet, Shape, clamp
 
 
 class Envelope(LocalSet):
     """The range of some points, with the lower convex envelope of their costs as a nonsmooth cost.
 
-    Both fields are (players, points). The resolvent is the largest min(knot, value − step·slope).
+    The arrays are (players, points). The resolvent is the largest min(knot, value − step·slope).
     """
 
     knots: Array
     slopes: Array  # the steepest chord that reaches each knot from the left; −inf at the first
+    empty: Any = False  # whether bounds have cut all of the range away
 
     @classmethod
     def of(cls, knots: Array, costs: Array) -> "Envelope":
         left = knots[:, :, None] > knots[:, None, :]
         return cls(knots, jnp.where(left, _chords(knots, costs), -jnp.inf).max(axis=-1))
+
+    def within(self, lower: Array, upper: Array) -> "Envelope":
+        """The same costs, on the part of the range that lies between two columns of bounds."""
+        least, most = self._bounds()
+        empty = jnp.any(jnp.maximum(least, lower) > jnp.minimum(most, upper))
+        slopes = jnp.where(self.knots <= lower, -jnp.inf, self.slopes)
+        return Envelope(clamp(self.knots, lower, upper), slopes, empty)
+
+    def _is_empty(self) -> Array:
+        return jnp.asarray(self.empty)
 
     def _fields(self, shape: Shape) -> dict[str, Shape]:
         return {}

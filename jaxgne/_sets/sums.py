@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.control import anywhere
+from .._base.control import anywhere, for_each
 from .base import LocalSet, clamp
 
 
@@ -113,18 +113,16 @@ def _find_piece(
         moves &= crosses | (abs(excess) > 4 * eps * abs(piece.total))
         return shift, jnp.where(moves, guess, shift), low, high, piece
 
-    def unfinished(carry: tuple) -> Array:
-        (shift, guess, *_), rounds = carry
-        return anywhere(jnp.any(guess != shift)) & (rounds < 200 + 4 * value.shape[-1])
+    def search(carry: tuple) -> tuple:
+        shift, guess, *rest = propose(*carry[0][1:4])
+        goes_on = anywhere(jnp.any(guess != shift)) & (carry[1] < 200 + 4 * value.shape[-1])
+        return (shift, guess, *rest), carry[1] + 1, goes_on
 
     # A bound that is infinite cannot have asked for the earlier shift.
-    usable = jnp.isfinite(hint + jnp.where(hint > 0, most, least))
-    start = propose(
-        jnp.where(usable, hint, 0), jnp.full_like(hint, -jnp.inf), jnp.full_like(hint, jnp.inf)
-    )
-    shift, *_, piece = lax.while_loop(
-        unfinished, lambda c: (propose(*c[0][1:4]), c[1] + 1), (start, 0)
-    )[0]
+    hint = jnp.where(jnp.isfinite(hint + jnp.where(hint > 0, most, least)), hint, 0)
+    far = jnp.full_like(hint, jnp.inf)
+    start = for_each((hint, hint, -far, far, _Piece(hint, hint, hint)), value), 0, True
+    shift, *_, piece = lax.while_loop(lambda carry: carry[2], search, start)[0]
     return shift, piece
 
 

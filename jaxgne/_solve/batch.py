@@ -5,6 +5,7 @@ each compiled on first use. Games that one program leaves unfinished are solved 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import is_key, is_traced
-from .._base.compiling import compiled
+from .._base.compiling import compiled, in_transformation
 from .._base.dtypes import common_dtype, on_host, with_dtype
 from .._base.recording import can_stand_for, closes_over_tracers
 from .._game.formulation import BaseGame
@@ -27,7 +28,7 @@ from .._solvers.base import Solver
 from .._solvers.interior.solver import InteriorPoint
 from .._solvers.status import IRREDUCIBLE, UNFINISHED
 from .eager import Runner, run
-from .placement import Task, needs_one_program, on_cpu, run_chunks, run_traced
+from .placement import Task, on_cpu, run_chunks, run_traced
 from .program import problem_of, retraced, shaped_like, solve_one, solvers_of
 from .request import DEFAULT_MAX_ITER, Options, as_request
 from .solution import Solution
@@ -80,15 +81,21 @@ def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) 
     if np.ndim(game._batch_marker) == 0:
         return compiled(task)(game, start, options)
     batch = _with_starts(game, start)
-    if needs_one_program(batch):
+    if in_transformation() or _count_games(game) == 0:
         return run_traced(task, batch, options, 1 if on_cpu() else _traced_block(*batch, options))
-    return jax.device_put(_run(task, batch, options, 1))
+    return jax.device_put(_run(task, on_host(batch) if on_cpu() else batch, options, 1))
 
 
-def _run(task: Task, batch: Any, options: Options, block: int) -> Any:
-    """``block`` is for a CPU, whose results are NumPy arrays."""
+def solve_few(games: BaseGame, **options: Any) -> Solution:
+    """``solve_batch``, for so few games that compiling would take far longer than solving."""
+    request = as_request(games, init=None, batch_axes=1, **options)
+    return run(Runner(functools.partial(_lazily, quick=True), _at_once, _retraced), request)
+
+
+def _run(task: Task, batch: Any, options: Options, block: int, quick: bool = False) -> Any:
+    """``block`` and ``quick`` are for a CPU, whose batches and results are NumPy arrays."""
     if on_cpu():
-        return run_chunks(task, on_host(batch), options, block)
+        return run_chunks(task, batch, options, block, quick)
     return run_wide(task, batch, options)
 
 
@@ -104,30 +111,38 @@ def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
     return run_traced(solve_one, batch, options, _traced_block(*batch, options))
 
 
+# Reverse mode then finishes each block before the next, and stores nothing between them.
+_retraced_again = jax.checkpoint(retraced, prevent_cse=False)
+
+
 def _retraced(game: BaseGame, sols: Solution, options: Options) -> Solution:
-    return run_traced(retraced, (game, sols), options, _traced_block(game, None, options))
+    return run_traced(_retraced_again, (game, sols), options, _traced_block(game, None, options))
 
 
-def _lazily(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
+def _lazily(
+    game: BaseGame, start: Start | None, options: Options, quick: bool = False
+) -> tuple[Solution, bool]:
     if _count_games(game) == 0:
         return _at_once(game, start, options), True
     batch = _with_starts(game, start)
-    solutions, reduced = _in_stages(*(on_host(batch) if on_cpu() else batch), options)
+    solutions, reduced = _in_stages(*(on_host(batch) if on_cpu() else batch), options, quick)
     return jax.device_put(solutions), reduced
 
 
-def _in_stages(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
-    """On an accelerator only the statuses go to the host."""
-    batch, blocks = (game, start), _block_sizes(game, start, options)
-    sols = _run(solve_one, batch, options._replace(depth=1), blocks[0])
-    for depth, block in enumerate(blocks[1:], start=2):
-        if len(rows := np.flatnonzero(jax.device_get(sols.status) == UNFINISHED)):
-            left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
-            again = _run(solve_one, left, deeper, block if depth < len(blocks) else 1)
-            sols = _with_rows(sols, rows, again)
+def _in_stages(
+    game: BaseGame, start: Start | None, options: Options, quick: bool
+) -> tuple[Solution, bool]:
+    """On an accelerator only the statuses go to the host. The last solver takes games singly."""
+    batch, (first, *later) = (game, start), [1] if quick else _block_sizes(game, start, options)
+    sols = _run(solve_one, batch, options._replace(depth=1), first, quick)
+    for depth, block in enumerate(itertools.chain(later[:-1], itertools.repeat(1)), start=2):
+        if not len(rows := np.flatnonzero(jax.device_get(sols.status) == UNFINISHED)):
+            break
+        left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
+        sols = _with_rows(sols, rows, _run(solve_one, left, deeper, block, quick))
     if len(rows := np.flatnonzero(jax.device_get(sols.status) == IRREDUCIBLE)):
         game, start = jax.tree.map(itemgetter(rows), batch)
-        stated, _ = _in_stages(game, start, options._replace(eliminates=False))
+        stated, _ = _in_stages(game, start, options._replace(eliminates=False), quick)
         sols = _with_rows(sols, rows, shaped_like(sols, stated))
     return sols, len(rows) == 0
 

@@ -25,12 +25,12 @@ SHARED_UNKNOWNS = 1000
 
 def is_small(game: BaseGame, options: Options) -> bool:
     """Whether the solve is a few Newton steps on a few numbers."""
-    return _by_newton(options) and _outline(game, options)[1]
+    return may_use_newton(options) and _outline(game, options)[1]
 
 
 def uniform_start(game: BaseGame, start: Start | None, options: Options) -> Start | None:
     """No start, a profile or a solution in one form, so that one program serves them all."""
-    blank = _outline(game, options)[0] if _by_newton(options) else None
+    blank = _outline(game, options)[0] if may_use_newton(options) else None
     if blank is None or start is None:
         return start or blank
     if start.x.shape not in (blank.x.shape, ()) or start.strategy is not None:
@@ -40,7 +40,7 @@ def uniform_start(game: BaseGame, start: Start | None, options: Options) -> Star
     return Start(x, None, *given, cold=np.asarray(False))
 
 
-def _by_newton(options: Options) -> bool:
+def may_use_newton(options: Options) -> bool:
     return isinstance(options.method, Auto | InteriorPoint) and options.network is None
 
 

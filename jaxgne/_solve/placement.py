@@ -8,7 +8,6 @@ devices, JAX shards each chunk among them.
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -19,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .._base.compiling import compiled, in_transformation
+from .._base.compiling import compiled, core_count
 
 BLOCKS_IN_CHUNK = 16
 CHUNK_BYTES = 2**22  # of data; large games get fewer blocks, since a chunk is always filled
@@ -36,15 +35,6 @@ def devices() -> tuple[Any, ...]:
 
 def on_cpu() -> bool:
     return bool(devices()[0].platform == "cpu")
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def needs_one_program(batch: Any) -> bool:
-    return _count(batch) == 0 or in_transformation()
 
 
 def _count(batch: Any) -> int:
@@ -116,7 +106,7 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[first : first + size].view(dtype).reshape(shape)
 
 
-def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
+def run_chunks(task: Task, batch: Any, shared: Any, block: int, quick: bool = False) -> Any:
     """Run on games that are held in NumPy arrays, and return NumPy arrays."""
     count, chosen = _count(batch), devices()
     data, n_devices = sum(leaf[0].nbytes for leaf in jax.tree.leaves(batch)), len(chosen)
@@ -136,7 +126,7 @@ def run_chunks(task: Task, batch: Any, shared: Any, block: int) -> Any:
         left = -(-size // block) - used * np.arange(n_devices)
         return blocks, shared, left.clip(0, used).astype(np.int32)
 
-    program = compiled(chunk_program(task, chosen)).lower(*chunk(0)).compile()
+    program = compiled(chunk_program(task, chosen), quick).lower(*chunk(0)).compile()
     results = jax.tree.map(
         lambda s: _aligned_empty((count, *s.shape[2:]), s.dtype), program.out_info
     )

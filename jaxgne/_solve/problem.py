@@ -11,6 +11,7 @@ from .._base.vectors import Point, Vector
 from .._game.elimination import eliminate_switches
 from .._game.formulation import BaseGame
 from .._game.layout import layout_of
+from .._game.lift import without_lift
 from .._game.network import Network
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.topology import Coordinator, Peers
@@ -29,7 +30,12 @@ class Problem:
         self.game, solved = game, game._on_means(dtype) if on_means else game
         self.levels = None if solved is game else solved._action_set()
         self.switches = eliminate_switches(game, dtype) if eliminates else None
-        self.formulation = self.switches.formulation if self.switches else solved._formulate(dtype)
+        if self.switches:
+            self.formulation = self.switches.formulation
+        else:
+            self.formulation = (
+                without_lift(solved, dtype) if eliminates else solved._formulate(dtype)
+            )
         self.inclusion = Inclusion.of(self.formulation, dtype)
 
     def topology(self, method: Method | InteriorPoint, network: Network | None) -> Coordinator:

@@ -43,7 +43,7 @@ def problem_of(game: BaseGame, options: Options) -> Problem:
 
 
 def solvers_of(topology: Coordinator, warm: bool, options: Options) -> list[Solver]:
-    return solvers_for(options.method, topology, warm, options.min_move is not None)
+    return solvers_for(options.method, topology, warm, options.min_move is not None, options.depth)
 
 
 def iterate(problem: Problem, start: Start | None, options: Options) -> Run:

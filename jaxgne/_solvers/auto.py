@@ -45,8 +45,13 @@ class Auto(Momentum):
 
 
 def solvers_for(
-    method: Method | Solver, topology: Coordinator, warm: bool, stops_early: bool = False
+    method: Method | Solver,
+    topology: Coordinator,
+    warm: bool,
+    stops_early: bool = False,
+    depth: int | None = None,
 ) -> list[Solver]:
+    """Beyond a ``depth``, the list only shows that there are more."""
     if isinstance(method, Solver):
         return [method]
     if not isinstance(method, Auto) or isinstance(topology, Peers):
@@ -55,6 +60,8 @@ def solvers_for(
     if problem.has_prox and inclusion.jointly_convex:
         return [Splitting(method)]
     solvers: list[Solver] = [TotalsNewton()] if may_clear(inclusion) else []
+    if len(solvers) == depth:
+        return [*solvers, InteriorPoint()]
     form = choose_form(problem)
     if form.work == math.inf and inclusion.jointly_convex:
         solvers.append(Splitting(method, MATRIX_FREE_BUDGET))

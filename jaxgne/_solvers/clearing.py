@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from .._base.closure import Closure
+from .._base.control import once
 from .._base.linear import solve_dense
 from .._base.pytree import Pytree
 from .._base.structure import is_affine
@@ -36,7 +37,8 @@ from .coupled_box import CoupledBox
 def may_clear(inclusion: Inclusion) -> bool:
     """Whether the game's operations and sizes allow the method. Its numbers may still not."""
     totals, local = inclusion.aggregate, inclusion.sets[0]
-    if totals is None or not (totals.only_capacity and inclusion.affine):
+    plain = len(inclusion.sets) == 1 and "private" not in inclusion.kinds
+    if totals is None or not (totals.capped and plain and inclusion.affine):
         return False
     agents, size = inclusion.shapes.primal.parts[0].shape
     small = isinstance(local, BoundedSum) and size <= min(300, 32 * agents**0.5)
@@ -51,12 +53,15 @@ def is_coupled(local: LocalSet) -> bool:
 
 
 class Trial(Pytree):
-    """The agents' answer to some levels, and the search's next move."""
+    """Some levels, and the agents' answer to them."""
 
     level: Array
+    x: Array
     hint: Any  # of the projection
+    excess: Array
+    slope: Array  # at which each market's excess falls with its own level, if no agent shifts
     cleared: Array
-    move: Array
+    move: Array  # that led here
     radius: Array  # the longest move that is trusted
 
 
@@ -73,6 +78,9 @@ class Clearing(Pytree):
     by_price: Array
     steps: Array  # 1/D
     share: Array  # the slope of each contribution
+    steepest: Array  # the slope of the excess if no local bound holds
+    rate: Array  # the λ for each unit of level, at which that slope is the same beyond the capacity
+    reach: Array  # the size of the terms in each level
     suits: Array  # whether the game's numbers have the form above
 
     @classmethod
@@ -107,77 +115,81 @@ class Clearing(Pytree):
         suits = jnp.all(regular & diagonal[1] & diagonal[2] & (cross * share >= 0))
         bounds = [(dual.lower, dual.upper) for dual in inclusion.duals] or [(-np.inf, np.inf)]  # type: ignore[attr-defined]
         least, most = (jnp.full_like(zero[0], end) for end in bounds[0])
-        slopes = (-gradient(zero, zero[0]) / own, cross / own, share / own)
-        return cls(local, blocks, Closure(total, zero), least, most, *slopes, 1 / own, share, suits)
-
-    @property
-    def _steepest(self) -> Array:
-        """The slope of the excess if no local bound holds."""
-        return 1 + jnp.sum(self.share * self.by_total, axis=0)
-
-    @property
-    def _rate(self) -> Array:
-        """The λ for each unit of level, at which that slope is the same beyond the capacity."""
-        return positive_or(self._steepest / jnp.sum(self.share * self.by_price, axis=0), 1)
+        ideal, by_total, by_price = -gradient(zero, zero[0]) / own, cross / own, share / own
+        steepest = 1 + jnp.sum(share * by_total, axis=0)
+        rate = positive_or(steepest / jnp.sum(share * by_price, axis=0), 1)
+        reach = jnp.sum(abs(share * ideal), axis=0) / steepest
+        slopes = ideal, by_total, by_price, 1 / own, share, steepest, rate, reach
+        return cls(local, blocks, Closure(total, zero), least, most, *slopes, suits)
 
     def _split(self, level: Array) -> tuple[Array, Array]:
         total = clamp(level, self.least, self.most)
-        return total, self._rate * (level - total)
-
-    def _answer(self, level: Array, hint: Any) -> tuple[Array, Any]:
-        total, price = self._split(level)
-        unbounded = self.ideal - self.by_total * total - self.by_price * price
-        return (self.blocks or self.local)._resolve_from(unbounded, self.steps, hint)
+        return total, self.rate * (level - total)
 
     def point(self, trial: Trial, like: Point) -> Point:
-        x, price = self._answer(trial.level, trial.hint)[0], self._split(trial.level)[1]
-        return Point(Vector((x,)), like.dual.map(lambda _: price))
+        return Point(Vector((trial.x,)), like.dual.map(lambda _: self._split(trial.level)[1]))
 
     def init(self, start: Point, warm: Any) -> Trial:
         """Without a warm start, set out from the equilibrium that ignores the local sets."""
         (x,), zero = start.primal.parts, jnp.zeros_like(self.least)
-        level = self.total(self.ideal) / self._steepest
+        level = self.total(self.ideal) / self.steepest
         if warm is not False:
-            level = jnp.where(warm, self.total(x) + sum(start.dual.parts) / self._rate, level)
+            level = jnp.where(warm, self.total(x) + sum(start.dual.parts) / self.rate, level)
         hint, radius = (self.blocks or self.local)._first_hint(x), self._norm(zero) + jnp.inf
-        return Trial(level, hint, jnp.asarray(False), zero, radius)
+        return Trial(level, x, hint, zero, zero, jnp.asarray(False), zero, radius)
 
-    def step(self, last: Trial, count: Array, tol: Array) -> Trial:
-        level = last.level + last.move
-        (x, hint), total = self._answer(level, last.hint), self._split(level)[0]
+    def answered(self, trial: Trial, tol: Array) -> Trial:
+        """The trial after its move."""
+        level = trial.level + trial.move
+        total, price = once(self._split(level))
+        unbounded = self.ideal - self.by_total * total - self.by_price * price
+        x, hint = once((self.blocks or self.local)._resolve_from(unbounded, self.steps, trial.hint))
         excess = self.total(x) - total
-
-        lower, upper = self.local._bounds()
-        free, inside = (lower < x) & (x < upper), (self.least < level) & (level < self.most)
-        yields = jnp.where(free, jnp.where(inside, self.by_total, self.by_price * self._rate), 0)
-        slope = jnp.sum(self.share * yields, axis=0) + inside
-        reach = abs(level) + jnp.sum(abs(self.share * self.ideal), axis=0) / self._steepest
-        rounding = 4 * jnp.finfo(x.dtype).eps * (slope * reach + abs(total))
+        slope = jnp.sum(self.share * self._yields(level, x), axis=0) + self._inside(level)
+        rounding = 4 * jnp.finfo(x.dtype).eps * (slope * (abs(level) + self.reach) + abs(total))
         cleared = jnp.all(abs(excess) <= jnp.maximum(FLOOR * tol * abs(total), rounding))
+        return Trial(level, x, hint, excess, slope, cleared, trial.move, trial.radius)
 
-        slope = positive_or(slope, positive_or(abs(excess) / reach, 1))
-        move = excess / slope
+    def aimed(self, trial: Trial, count: Array) -> Trial:
+        """The trial with Newton's move, after so many answers."""
+        level, x, excess, hint = trial.level, trial.x, trial.excess, trial.hint
+        slope = positive_or(trial.slope, positive_or(abs(excess) / (abs(level) + self.reach), 1))
+        move, yields, free = excess / slope, self._yields(level, x), self._free(x)
         if self.blocks is not None:
-            exact = jnp.sum(self.share.T[:, None] * hint.inverse * yields.T, axis=-1)
-            move = solve_dense(exact + jnp.diag(jnp.where(free.any(axis=0), inside, slope)), excess)
+            shares, rates = once(((self.share * free).T, yields.T))
+            exact = jnp.sum(shares[:, None] * hint.inverse * rates, axis=-1)
+            own = jnp.where(free.any(axis=0), self._inside(level), slope)
+            move = solve_dense(exact + jnp.diag(own), excess)
         elif is_coupled(self.local):
             # An agent whose sum is held shifts to other markets what it gives up in one. Counting
             # nearly all of that keeps the matrix regular when every sum is held.
             held = jnp.where(free & (hint != 0), self.steps, 0)
             shifts = self.share * held * finite_or(1 / held.sum(axis=1, keepdims=True))
-            nearly = 1 - jnp.maximum(0.1 ** (count + 1), jnp.finfo(x.dtype).eps ** 0.5)
+            nearly = 1 - jnp.maximum(0.1**count, jnp.finfo(x.dtype).eps ** 0.5)
             matrix = jnp.diag(slope) - nearly.astype(x.dtype) * (shifts.T @ yields)
             move = solve_dense(matrix, excess)
 
         # Newton's method can cycle among the linear pieces, so a move that overshot is halved.
-        overshot = self._dot(excess, last.move) < 0
-        radius = jnp.where(overshot, self._norm(last.move) / 2, 1.2 * last.radius)
+        overshot = self._dot(excess, trial.move) < 0
+        radius = jnp.where(overshot, self._norm(trial.move) / 2, 1.2 * trial.radius)
         move *= jnp.minimum(finite_or(radius / self._norm(move), 1), 1)
-        return Trial(level, hint, cleared, move, radius)
+        return trial._replace(move=move, radius=radius)
+
+    def _inside(self, level: Array) -> Array:
+        return (self.least < level) & (level < self.most)
+
+    def _free(self, x: Array) -> Array:
+        lower, upper = self.local._bounds()
+        return (lower < x) & (x < upper)
+
+    def _yields(self, level: Array, x: Array) -> Array:
+        """How fast each decision falls as its market's level rises."""
+        rates = jnp.where(self._inside(level), self.by_total, self.by_price * self.rate)
+        return jnp.where(self._free(x), rates, 0)
 
     def _dot(self, a: Array, b: Array) -> Array:
         """An inner product over the markets that are tied together."""
-        return jnp.sum(a * b * self._rate) if self.blocks or is_coupled(self.local) else a * b
+        return jnp.sum(a * b * self.rate) if self.blocks or is_coupled(self.local) else a * b
 
     def _norm(self, a: Array) -> Array:
         return jnp.sqrt(self._dot(a, a))
@@ -188,7 +200,7 @@ def _in_blocks(hessians: Array, local: Box, tol: Array) -> tuple[Array, Array, C
     own = jnp.diagonal(hessians, axis1=1, axis2=2)
     condition = own * jnp.sum(invert_each_root((hessians + hessians.mT) / 2) ** 2, axis=1)
     lower, upper = (jnp.broadcast_to(end, own.shape).astype(own.dtype).T for end in local._bounds())
-    solver = CoupledBox(lower, upper, (hessians / own[:, :, None]).transpose(1, 2, 0))
+    solver = once(CoupledBox(lower, upper, (hessians / own[:, :, None]).transpose(1, 2, 0)))
     return own, 10 * jnp.finfo(own.dtype).eps * condition < tol**0.75, solver
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.control import anywhere, for_each
 from .._base.pytree import select
 from .._base.vectors import Point
 from .._inclusion.inclusion import Inclusion
@@ -27,15 +28,25 @@ class TotalsNewton(Solver):
         inclusion, start, limits, zero = task.topology.whole, task.start, task.limits, jnp.int32(0)
         clearing = Clearing.of(inclusion, limits.tol)
 
-        def error(point: Point) -> Array:
-            return judge(inclusion, point, limits.tol)
+        def error(point: Point, trial: Trial | None = None) -> Array:
+            """The shift of a projection onto a bounded sum is that sum's multiplier."""
+            sums = [trial.hint] if trial and is_coupled(inclusion.sets[0]) else None
+            return judge(inclusion, point, limits.tol, lacking=sums)
 
         def record(history: History | None, count: Array, point: Point) -> History | None:
             return history and task.recorder.write(history, count, zero, point, error(point))
 
         def step(carry: Carry) -> Carry:
-            trial, count = clearing.step(*carry[:2], limits.tol), carry[1] + 1
-            return trial, count, record(carry[2], count - task.warm, clearing.point(trial, start))
+            trial, count, history = carry
+
+            def aimed() -> tuple[Array, Array]:
+                new = clearing.aimed(trial, count)
+                return new.move, new.radius
+
+            move, radius = lax.cond(anywhere(count > 0), aimed, lambda: (trial.move, trial.radius))
+            trial = clearing.answered(trial._replace(move=move, radius=radius), limits.tol)
+            point = clearing.point(trial, start)
+            return trial, count + 1, record(history, count + 1 - task.warm, point)
 
         # The first pass from a warm start only finds the agents' answer to it.
         allowed = clearing.suits * jnp.minimum(limits.max_iter + task.warm, MOST_STEPS)
@@ -45,12 +56,12 @@ class TotalsNewton(Solver):
             record(task.history, zero, start),
         )
         trial, count, history = lax.while_loop(
-            lambda carry: ~carry[0].cleared & (carry[1] < allowed), step, first
+            lambda carry: ~carry[0].cleared & (carry[1] < allowed), step, for_each(first, clearing)
         )
         kept = trial.cleared | ((count > 0) & (count < MOST_STEPS))
         count -= kept & task.warm
         point = select(kept, clearing.point(trial, start), start)
-        residual = error(point)
+        residual = error(point, trial)
         status = first_of(
             (has_empty_set(inclusion), Status.INFEASIBLE),
             (~jnp.isfinite(residual), Status.NON_FINITE),
@@ -62,4 +73,4 @@ class TotalsNewton(Solver):
         return Outcome(point, status, residual, count, zero, history)
 
     def _block(self, inclusion: Inclusion) -> int:
-        return super()._block(inclusion) * (1 if is_coupled(inclusion.sets[0]) else 4)
+        return 2 * super()._block(inclusion)

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.compiling import jitted
 from .._base.dtypes import on_host
-from .._game.formulation import BaseGame
-from .._solve.batch import solve_batch
+from .._newton.complementarity import Complementarity
+from .._solve.batch import solve_batch, solve_few
+from .._solve.outline import may_use_newton
 from .._solve.problem import Problem
 from .._solve.request import as_request
 from .._solvers.status import Status
@@ -25,6 +27,8 @@ Columns = dict[str, np.ndarray]
 
 CHUNK_BYTES = 2**24  # of game data
 MOST_IN_CHUNK = 4096
+# Up to both of these, Newton's method ends sooner without the compiler's optimiser.
+FEW_GAMES, FEW_BYTES = 1000, 2**22
 MEASURED = 64  # games at a time, since metrics may need far more memory than the games
 RESERVED = ("game", "status", "success", "iterations", "residual", "x", "expected_actions")
 _STATUS_NAMES = np.array([status.name for status in Status], object)
@@ -50,6 +54,7 @@ class Job:
     solutions: bool
     x64: bool
     chunk_size: int = 0
+    quick: bool = False
     _programs: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -83,15 +88,25 @@ class Job:
                     first += count
                 first += games
 
-    def check(self) -> int:
-        """Trace a game of each shape, which raises any mistake early. Returns a chunk size."""
-        fixed = [[v[0]] if isinstance(v[0], float) else v for v in self.grid.values()]
-        sizes = []
-        for values in itertools.product(*fixed):
-            point = dict(zip(self.grid, values, strict=True))
-            game = jax.eval_shape(functools.partial(self._checked_game, point), 0)
+    def plan(self) -> None:
+        """Trace a game of each shape, which raises any mistake early, and size the work."""
+        sizes, by_newton = [], []
+
+        def check(point: dict[str, Any], index: Any) -> None:
+            game, _, options = as_request(self._game(point, index), init=None, **self.options)
+            problem = Problem(game, options.dtype)
+            problem.topology(options.method, options.network)
             sizes.append(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(game)))
-        return max(min(CHUNK_BYTES // max(sizes), MOST_IN_CHUNK, max(-(-self.n // 8), 64)), 1)
+            by_newton.append(
+                may_use_newton(options) and not Complementarity(problem.inclusion).has_prox
+            )
+
+        fixed = [[v[0]] if isinstance(v[0], float) else v for v in self.grid.values()]
+        for values in itertools.product(*fixed):
+            jax.eval_shape(functools.partial(check, dict(zip(self.grid, values, strict=True))), 0)
+        size, share = max(sizes), max(-(-self.n // 8), 64)
+        self.chunk_size = max(min(CHUNK_BYTES // size, MOST_IN_CHUNK, share), 1)
+        self.quick = all(by_newton) and self.n * self.n_points <= min(FEW_GAMES, FEW_BYTES // size)
 
     def check_randomness(self) -> None:
         """Warn of a sampler whose games do not come from its key, or not from that alone."""
@@ -111,11 +126,6 @@ class Job:
             "game's arrays, such as params. np.random and the like run once for all games.",
             stacklevel=3,
         )
-
-    def _checked_game(self, point: dict[str, Any], index: Any) -> BaseGame:
-        game, _, options = as_request(self._game(point, index), init=None, **self.options)
-        Problem(game, options.dtype).topology(options.method, options.network)
-        return game
 
     def _game(self, point: dict[str, Any], index: Any) -> Any:
         key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
@@ -137,11 +147,11 @@ class Job:
         values, first, count = self.point(chunk.point), chunk.first, chunk.games
         fixed = tuple((k, v) for k, v in values.items() if not isinstance(v, float))
         real = {k: v for k, v in values.items() if isinstance(v, float)}
-        drawn = self._program(fixed, functools.partial(self._draw, dict(fixed)))(
-            np.uint32(first), real
-        )
+        draw = functools.partial(self._draw, dict(fixed))
+        drawn = self._program(fixed, draw, self.quick)(np.uint32(first), real)
         games = jax.tree.map(lambda leaf: leaf[:count], on_host(drawn))
-        solved = jax.tree.map(np.asarray, solve_batch(games, **self.options))
+        solve: Any = solve_few if self.quick else solve_batch
+        solved = jax.tree.map(np.asarray, solve(games, **self.options))
         columns = {
             "game": np.arange(first, first + count),
             **self.grid_columns(chunk),
@@ -163,8 +173,8 @@ class Job:
             columns |= {k: _flat(v) for k, v in stored.items() if v is not None and v.size}
         return columns, games, np.where(columns["success"], solved.x.T, 0)
 
-    def _program(self, name: Any, function: Callable[..., Any]) -> Any:
-        return self._programs.setdefault(name, jax.jit(function))
+    def _program(self, name: Any, function: Callable[..., Any], quick: bool = False) -> Any:
+        return self._programs.setdefault(name, jitted(function, quick))
 
     def _draw(self, fixed: dict[str, Any], first: Any, real: dict[str, Any]) -> Any:
         numbers = first + jnp.arange(self.chunk_size, dtype=jnp.uint32)

@@ -77,8 +77,9 @@ def sweep(
     }
     key_data, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     job = Job(sample, n, key_data, kind, options, metrics, _as_grid(grid), bool(solutions), wide)
-    fitting = job.check()
-    job.chunk_size = min(fitting if chunk_size is None else as_count("chunk_size", chunk_size), n)
+    job.plan()
+    size = job.chunk_size if chunk_size is None else as_count("chunk_size", chunk_size)
+    job.chunk_size = min(size, n)
     if n > 1:
         job.check_randomness()
     cluster = None if client is None else Cluster(client)

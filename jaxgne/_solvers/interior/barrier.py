@@ -63,7 +63,7 @@ class Barrier:
 
     def mean(self, point: Iterate) -> Array:
         """μ, the mean of gap·dual."""
-        return jnp.sum(point.gaps * point.duals) / self.count
+        return jnp.vdot(point.gaps, point.duals) / self.count
 
     def residual(self, point: Iterate, forces: Array) -> Array:
         """Of the conditions on B."""
@@ -94,14 +94,15 @@ class Barrier:
         duals = targets / point.gaps
         return duals[1] - duals[0]
 
-    def relative(self, point: Iterate, direction: Iterate) -> Array:
+    def relative(self, point: Iterate, direction: Iterate) -> tuple[Array, ...]:
         """The relative changes of the gaps and of the duals."""
-        changes = jnp.stack([direction.gaps / point.gaps, direction.duals / point.duals])
-        return jnp.where(self.present, changes, 0)
+        changes = direction.gaps / point.gaps, direction.duals / point.duals
+        return tuple(jnp.where(self.present, change, 0) for change in changes)
 
-    def longest_step(self, changes: Array) -> Array:
+    def longest_step(self, changes: tuple[Array, ...]) -> Array:
         """The step at which such changes take a gap or a dual to 0."""
-        return 1 / jnp.abs(jnp.min(changes, initial=0))
+        falls = jnp.minimum(*changes)
+        return 1 / jnp.abs(jnp.min(jnp.minimum(falls[0], falls[1]), initial=0))
 
     def targets(self, point: Iterate, predictor: Iterate, least: Array, most: Any) -> Array:
         """Aim as far down as the predictor gets, and make up for its second-order error."""

@@ -119,10 +119,12 @@ class Path(Pytree):
         """The path with its next direction, along which B changes at these rates."""
         point = self.base
         new, old = (barrier.relative(point, d) for d in (direction, self.direction))
-        sign = jnp.where(self.traces & (jnp.sum(new * old) < 0), -1, 1)
+        sign = jnp.where(self.traces & (sum(map(jnp.vdot, new, old)) < 0), -1, 1)
         direction, rates, new = jax.tree.map(lambda v: sign * v, (direction, rates, new))
         step = jnp.where(
-            self.traces, TRACING_STEP / jnp.max(abs(new)), TO_BOUNDARY * barrier.longest_step(new)
+            self.traces,
+            TRACING_STEP / jnp.max(abs(jnp.stack(new))),
+            TO_BOUNDARY * barrier.longest_step(new),
         )
         step = jnp.minimum(jnp.minimum(step, 1), self.longest_move(point.omega, direction.omega))
         lengths, imbalance = self._errors(barrier, model)

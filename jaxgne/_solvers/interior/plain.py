@@ -7,7 +7,7 @@ plainly right. Any other game is left to ``InteriorPoint``, which is slower to c
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.control import anywhere
+from ..._base.control import anywhere, for_each, once
 from ..._base.pytree import Pytree, select
 from ..._inclusion.inclusion import Inclusion
 from ..._judge.certificates import has_empty_set
@@ -28,6 +28,7 @@ from .solver import block_of, exact_point
 
 MOST_STEPS = 50
 WARM_TRIES, TRIES = 8, 4  # active-set steps in a row
+NEWTON_TRIES = 2  # more of them, for a nonlinear game to settle on its active set
 # Those take over once the path's error is this share of the game's work. If they fail, it goes on.
 CLOSE = 1e-6
 
@@ -60,7 +61,7 @@ class PlainInteriorPoint(Solver):
         return Outcome(point, status, end.residual, steps, none, history)
 
     def _block(self, inclusion: Inclusion) -> int:
-        return min(super()._block(inclusion), block_of(inclusion))
+        return block_of(inclusion)
 
 
 class _Run:
@@ -84,6 +85,7 @@ class _Run:
         first = State(
             start, jnp.int32(1), blank, blank, zero, zero + jnp.inf, Units(start, zero), *counts
         )
+        first = for_each(first, (problem.inclusion, start))
         return lax.while_loop(lambda carry: carry[2], self._pass, (first, 0, True))[0]
 
     def _pass(self, carry: tuple) -> tuple:
@@ -92,7 +94,8 @@ class _Run:
         guessing, point = last.tries > 0, last.base.moved(last.direction, last.step)
         omega = jnp.where(guessing, last.guess, point.omega)
         inside = problem.admit(omega)
-        forces, jacobian = self.linearise(problem.nudged(inside))
+        point, omega, inside, nudged = once((point, omega, inside, problem.nudged(inside)))
+        forces, jacobian = once(self.linearise(nudged))
 
         def model() -> Model:
             return Model.of(problem, inside, forces, jacobian)
@@ -100,9 +103,9 @@ class _Run:
         last = lax.cond(count == 0, lambda: self._prepared(last, model()), lambda: last)
         last = last._replace(history=last.history and self._recorded(last, model()))
         units, outside = last.units, omega - inside
-        extended = forces + jacobian @ (omega - problem.nudged(inside))
+        extended = forces + jacobian @ (omega - nudged)
         active = from_point(problem, omega, extended, units.stiffness)
-        given, equations = active.given(problem), active.equations(problem, omega, extended)
+        given, equations = once((active.given(problem), active.equations(problem, omega, extended)))
 
         mean = barrier.mean(point)
         imbalance = jnp.mean(abs(barrier.residual(point, forces)) * units.length)
@@ -110,22 +113,22 @@ class _Run:
         if not problem.affine:  # mirror concave costs, and let the forces balance before μ falls
             diagonal += 2 * jnp.maximum(-jacobian.diagonal(), 0) * problem.is_decision
             least = jnp.minimum(0.8 * mean, imbalance / 10)
-        diagonal = jnp.where(guessing, jnp.where(given, jnp.inf, 0), diagonal)
+        diagonal = once(jnp.where(guessing, jnp.where(given, jnp.inf, 0), diagonal))
         system = System(jacobian, diagonal, units.stiffness, least=problem.eps**0.5)
 
         def solve(index: Array, carry: tuple) -> tuple:
             """The predictor and the corrector, or a guess and its refinement."""
             change, targets = carry
             aim = barrier.targets(point, barrier.direction(point, change, targets), least, jnp.inf)
-            targets = jnp.where(index > 0, aim, 0)
+            targets = once(jnp.where(index > 0, aim, 0))
             side = jnp.where(guessing, -equations, barrier.side(point, forces, targets))
             defect = system.defect(side, change, system.product(change))
-            return change + system.correction(defect), targets
+            return change + system.correction(once(defect)), targets
 
         first = jnp.where(guessing & given, -equations, 0), jnp.zeros_like(point.duals)
-        change, targets = lax.fori_loop(0, 2, solve, first)
+        change, targets = lax.fori_loop(0, 2, solve, for_each(first, equations))
 
-        direction = barrier.direction(point, change, targets)
+        direction = once(barrier.direction(point, change, targets))
         step = TO_BOUNDARY * barrier.longest_step(barrier.relative(point, direction))
         reach = GROWTH / jnp.max(abs(change) / (abs(omega) + units.length))
         step, error = jnp.minimum(step, 1), mean + imbalance
@@ -136,7 +139,8 @@ class _Run:
         path = select(accepted, onward, last._replace(step=BACKTRACK * last.step))
         left = barrier.mean(point.moved(direction, step)) + (1 - step) * imbalance
         close = accepted & (left < max(CLOSE, problem.eps**0.6) * units.work)
-        path = path._replace(guess=omega + step * change, tries=jnp.int32(TRIES) * close)
+        tries = jnp.int32(TRIES if problem.affine else TRIES + NEWTON_TRIES) * close
+        path = path._replace(guess=omega + step * change, tries=tries)
 
         guess = jnp.where(given, active.bound(problem), moved_by(omega, change))
         tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
@@ -146,9 +150,9 @@ class _Run:
         room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
         size = abs(omega) + FLOOR * units.length
         unmet = abs(equations) * jnp.where(given, 1 / units.length, units.length / units.work)
-        settled = jnp.all(abs(change) + abs(outside) <= room * size) | jnp.all(
-            unmet < 4 * problem.eps
-        )
+        still = abs(change) + abs(outside) <= room * size
+        still |= ~problem.is_decision & (jnp.max(unmet) < FLOOR * room * 10)  # along a continuum
+        settled = jnp.all(still) | (jnp.max(unmet) < 4 * problem.eps)
         ends = last.ended | (guessing & settled) | (last.error < problem.eps * units.work)
         ends |= last.steps >= jnp.minimum(MOST_STEPS, self.task.limits.max_iter)
         state = select(ends, last._replace(ended=ends), new._replace(steps=last.steps + 1))

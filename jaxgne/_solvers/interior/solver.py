@@ -18,7 +18,8 @@ from .attempt import Aim, Attempt
 from .report import Report
 
 MOST_ATTEMPTS = 10
-BLOCK_WORK = 1e7  # of the factorisations of one block of games
+# Of one block of games. Beyond these, waiting for its slowest costs more than their kernels' calls.
+BLOCK_WORK, BLOCK_UNKNOWNS = 1e7, 1500
 
 
 class _Tally(Pytree):
@@ -63,14 +64,15 @@ class InteriorPoint(Solver):
         return Outcome(point, status, end.residual, end.iterations, none, history)
 
     def _block(self, inclusion: Inclusion) -> int:
-        return min(super()._block(inclusion), block_of(inclusion))
+        return block_of(inclusion)
 
     def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
         return iterations, iterations
 
 
 def block_of(inclusion: Inclusion) -> int:
-    return int(BLOCK_WORK / choose_form(Complementarity(inclusion)).work)
+    problem = Complementarity(inclusion)
+    return int(min(BLOCK_WORK / choose_form(problem).work, BLOCK_UNKNOWNS / problem.size))
 
 
 def exact_point(problem: Complementarity, omega: Array) -> Point:
