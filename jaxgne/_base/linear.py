@@ -18,6 +18,7 @@ Operator = Callable[[Array], Array]
 _TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
 MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
 MOST_NUMBERED = 256  # up to which row numbers survive elimination, and so spare a slow loop
+MOST_COLUMNS = 128  # of a matrix that are built at once
 MOST_INVERTED = 40  # up to which an inverse is faster than substitution
 
 
@@ -28,9 +29,9 @@ def as_matrix(operator: Operator, like: Array) -> Array:
     def column(index: Array) -> Array:
         return operator((jnp.arange(size) == index).astype(like.dtype))
 
-    if size <= 128:
+    if size <= MOST_COLUMNS:
         return jax.vmap(column, out_axes=1)(jnp.arange(size))
-    width = -(-size // -(-size // 128))
+    width = -(-size // -(-size // MOST_COLUMNS))
     indices = jnp.arange(-(-size // width) * width).reshape(-1, width)
     return lax.map(jax.vmap(column), indices).reshape(indices.size, -1)[:size].T
 

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._base.linear import Operator, as_matrix, factorise, is_definite, times
+from .._base.linear import MOST_COLUMNS, Operator, as_matrix, factorise, is_definite, times
 from .._base.vectors import finite_or
 from .complementarity import Complementarity
 from .system import Jacobian
@@ -15,11 +16,18 @@ class Dense(Jacobian):
 
     @classmethod
     def at(cls, problem: Complementarity, omega: Array) -> tuple[Array, "Dense"]:
-        forces, linear = jax.linearize(problem.forward, omega)
-        if not problem.mirrored:
-            return forces, cls(finite_or(as_matrix(linear, omega)))
-        count, rest = problem.own.size, problem.size - problem.own.size
-        left = finite_or(as_matrix(lambda x: linear(jnp.pad(x, (0, rest))), omega[:count]))
+        count = problem.own.size if problem.mirrored else problem.size
+        rest = problem.size - count
+
+        def moved(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(problem.forward, (omega,), (jnp.pad(direction, (0, rest)),))
+
+        if count <= MOST_COLUMNS:
+            forces, left = jax.vmap(moved, out_axes=(None, 1))(np.eye(count, dtype=omega.dtype))
+        else:
+            forces, linear = jax.linearize(problem.forward, omega)
+            left = as_matrix(lambda x: linear(jnp.pad(x, (0, rest))), omega[:count])
+        left = finite_or(left)
         return forces, cls(jnp.hstack([left, jnp.pad(-left[count:].T, ((0, rest), (0, 0)))]))
 
     def __matmul__(self, vector: Array) -> Array:

@@ -135,17 +135,23 @@ class _Run:
         accepted = problem.affine | (error < 2 * last.error)
         if not problem.affine:
             step = jnp.minimum(step, reach)
-        onward = last._replace(base=point, direction=direction, step=step, error=error)
-        path = select(accepted, onward, last._replace(step=BACKTRACK * last.step))
         left = barrier.mean(point.moved(direction, step)) + (1 - step) * imbalance
         close = accepted & (left < max(CLOSE, problem.eps**0.6) * units.work)
-        tries = jnp.int32(TRIES if problem.affine else TRIES + NEWTON_TRIES) * close
-        path = path._replace(guess=omega + step * change, tries=tries)
-
-        guess = jnp.where(given, active.bound(problem), moved_by(omega, change))
         tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
-        tries *= problem.affine | (reach >= 1)
-        new = select(guessing, last._replace(guess=guess, tries=tries), path)
+        guess, tries = select(
+            guessing,
+            (
+                jnp.where(given, active.bound(problem), moved_by(omega, change)),
+                tries * (problem.affine | (reach >= 1)),
+            ),
+            (omega + step * change, jnp.int32(TRIES + NEWTON_TRIES * (not problem.affine)) * close),
+        )
+        shorter = last.step * jnp.where(guessing, 1, BACKTRACK)
+        path = select(
+            accepted & ~guessing,
+            (point, direction, step, error),
+            (last.base, last.direction, shorter, last.error),
+        )
 
         room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
         size = abs(omega) + FLOOR * units.length
@@ -155,7 +161,10 @@ class _Run:
         settled = jnp.all(still) | (jnp.max(unmet) < 4 * problem.eps)
         ends = last.ended | (guessing & settled) | (last.error < problem.eps * units.work)
         ends |= last.steps >= jnp.minimum(MOST_STEPS, self.task.limits.max_iter)
-        state = select(ends, last._replace(ended=ends), new._replace(steps=last.steps + 1))
+        guess, tries = select(ends, (last.guess, last.tries), (guess, tries))
+        state = State(
+            guess, tries, *path, units, last.steps + ~ends, ends, last.residual, last.history
+        )
 
         def judged() -> State:
             # Redundant multipliers that run away must not outgrow the forces that drive them.
