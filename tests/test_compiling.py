@@ -11,8 +11,9 @@ from jaxgne._base.rewriting import equations
 from jaxgne._solve import batch, placement, wide
 from jaxgne._solve.program import solve_one
 from jaxgne._solve.request import as_request
+from jaxgne._sweep.job import Job
 
-from .common import assert_close, assert_solves, compilations, duel
+from .common import affine, assert_close, assert_solves, compilations, duel
 
 
 def closing_over(level, weights):
@@ -55,7 +56,7 @@ def test_a_plain_gradient_takes_its_value_from_the_plain_solve():
     [
         (closing_over(2.0, np.ones(3)), 2100),
         (gne.games.Cournot.random(jax.random.key(0)).game(), 1100),
-        (gne.games.ParticipationCournot.random(jax.random.key(0)).game(), 3600),
+        (gne.games.ParticipationCournot.random(jax.random.key(0)).game(), 2700),
     ],
 )
 def test_the_first_programs_stay_small(game, most):
@@ -65,6 +66,7 @@ def test_the_first_programs_stay_small(game, most):
 
 
 def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     found = dict(compiling._options.__wrapped__(quick=True))
     assert "xla_cpu_no_such_option" not in found
@@ -102,3 +104,31 @@ def test_a_start_counts_where_cold_and_warm_programs_differ():
     for game, method in ((large, None), (duel(), gne.methods.FoRB())):
         sol = gne.solve(game, method, tol=1e-12)
         assert sol.iterations > 0 == gne.solve(game, method, init=sol).iterations
+
+
+def test_a_cost_with_a_checkpoint_in_a_tiny_loop_compiles():
+    def cost(x, level):
+        grow = jax.checkpoint(lambda y, _: (y + jnp.exp(x[0]) / 4, None))
+        return jax.lax.scan(grow, 0.0, length=4)[0] - level * x[0]
+
+    assert_solves(gne.solve(gne.Game([cost], [1], 2.0)), [np.log(2)])
+
+
+def test_a_flag_of_the_user_has_the_last_word(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert "xla_backend_optimization_level" not in dict(compiling._options.__wrapped__(False))
+
+
+def test_only_a_short_sweep_by_newtons_method_skips_the_optimiser():
+    def is_quick(n, size=2, method=None):
+        def sample(key):
+            return affine(jnp.eye(size), jax.random.normal(key, (size,)))
+
+        options = {"method": method, "tol": None, "max_iter": 10, "network": None}
+        key = np.zeros(2, np.uint32), "threefry2x32"
+        job = Job(sample, n, *key, options, None, {}, False, True)
+        job.plan()
+        return job.quick
+
+    assert is_quick(100)
+    assert not (is_quick(10_000) or is_quick(100, size=100) or is_quick(9, 2, gne.methods.FoRB()))

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import daqp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -241,3 +242,26 @@ def test_a_gradient_through_a_wide_total():
     links = np.hstack(routes)
     wanted = np.linalg.solve(2 * np.eye(80) + links.T @ links, np.full(80, 2.0)).sum()
     assert_close(jax.grad(total)(1.0), wanted)
+
+
+def test_price_takers_on_a_wide_total_with_capacities():
+    """Their Newton system has one unknown for each link. DAQP solves the potential."""
+    rng = np.random.default_rng(0)
+    routes, limits = rng.random((80, 30)) < 0.15, rng.uniform(3, 9, 30)
+
+    def cost(x, load, route, wish):
+        return (x[0] - wish) ** 2 / 2 + jax.lax.stop_gradient(load / 20) @ route * x[0]
+
+    def flows(wish):
+        shared, links = [gne.Capacity(limits)], {"contribution": lambda x, route: route * x}
+        game = gne.AggregativeGame(cost, (80, 1), 1.0 * routes, wish, None, shared, **links)
+        return gne.solve(game, gne.methods.InteriorPoint()).x[:, 0]
+
+    def exact(wish):
+        A = 1.0 * routes.T.copy()
+        return daqp.solve(np.eye(80) + A.T @ A / 20, np.full(80, -wish), A, limits)[0]
+
+    x, pull_back = jax.vjp(flows, 2.0)
+    assert_close(x, exact(2.0))
+    assert 0 < np.sum(routes.T @ x > limits - 1e-9) < 30
+    assert_close(pull_back(x)[0], x @ (exact(2.0001) - exact(1.9999)) / 2e-4, 1e-6)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxgne as gne
 from fields import batteries
+from jaxgne._base.tiny import invert_pivoting
 from jaxgne._newton.agents import Agents
 from jaxgne._newton.complementarity import Complementarity
 from jaxgne._newton.dense import Dense
@@ -158,3 +159,11 @@ def test_what_it_cannot_do_is_named():
     with pytest.raises(ValueError, match="cannot take a Prox"):
         gne.solve(game, InteriorPoint())
     assert_solves(gne.solve(game, FoRB()), [1.5])
+
+
+def test_tiny_matrices_are_inverted_with_pivots():
+    matrices = np.random.default_rng(0).normal(size=(50, 5, 5)) * (1 - np.eye(5))
+    matrices[0] = np.eye(5)[[2, 0, 4, 1, 3]] + 1e-20
+    np.testing.assert_allclose(
+        jax.vmap(invert_pivoting)(matrices), np.linalg.inv(matrices), 1e-9, 1e-12
+    )

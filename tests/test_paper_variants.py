@@ -111,3 +111,26 @@ MISTAKES = {
 def test_a_bad_setting_is_refused(message):
     with pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
+
+
+def test_a_history_of_the_iterates_has_each_agents_multipliers():
+    options = {"max_iter": COUNT, "history": "iterates"}
+    states = [np.zeros((N + 1, 2))]
+    for _ in range(COUNT):
+        states.append(project(tseng(states[-1])))
+    values = gne.solve(
+        fleet("rotating"), methods.FBF(STEPS, project=True), **options
+    ).history.values
+    assert_close(np.hstack([values["x"], values["multipliers"][0][:, None]]), states, 1e-13)
+    sol = gne.solve(fleet("rotating"), methods.FoRB(0.05), network=NETWORKS["ring"], **options)
+    (copies,) = sol.history.values["multipliers"]
+    assert_close(copies[-1], sol.local_multipliers[0], 1e-14)
+    assert_close(abs(copies - copies.mean(1, keepdims=True)).max((1, 2)), sol.history.consensus)
+
+
+def test_cppp_warns_of_a_price_that_is_not_symmetric(recwarn):
+    method = methods.AggregativeProximalPoint("theory")
+    gne.solve(fleet("potential"), method, max_iter=0)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="symmetric matrix C in the price, which this game lacks"):
+        gne.solve(fleet("rotating"), method, max_iter=0)

@@ -1,11 +1,14 @@
 """Ananduta and Grammatico (2022): devices at the peaks, iterations at one step, and warm starts.
 
-``bforb_vs_forb.py`` has the times of Figure 2.
+The baseline of Figure 2 takes up to minutes a game, so --games may lower the paper's 30 a size.
+``bforb_vs_forb.py`` has that figure with automatic steps.
 """
 
 from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
+
+import sys
 
 import jax
 import numpy as np
@@ -64,6 +67,7 @@ def one_step(sizes, count):
         ratios = f"{min(ours / theirs):.1f} to {max(ours / theirs):.1f}"
         each = (f"{t.mean() / firms * 1e3:.1f}" for t in (our_seconds, their_seconds))
         rows.append([firms, markets, *counts, ratios, *each])
+        print(*rows[-1], file=sys.stderr)
     table(["N", "M", "B-FoRB", "FoRB", "Ratio", "B-FoRB, ms an agent", "FoRB, ms an agent"], rows)
 
 
@@ -90,13 +94,13 @@ def warm_starts(sizes, count, path):
 
 
 def main():
-    options = figure_options(__doc__)
+    options = figure_options(__doc__, games=30)
     describe("osqp")
     count, users = (4, [20]) if options.quick else (100, range(100, 201, 25))
     devices(count, options.out / "demand_side.png")
-    markets = [(10, 9), (20, 5), (20, 7)]
-    one_step(*(([(5, 4)], 1) if options.quick else (markets, 3)))
-    warm_starts(users, min(count, 20), options.out / "warm_starts.png")
+    warm_starts(users, count, options.out / "warm_starts.png")
+    sizes = [(firms, 9) for firms in range(10, 31, 5)] + [(20, m) for m in (5, 6, 7, 8, 10)]
+    one_step(*(([(5, 4)], 1) if options.quick else (sizes, options.games)))
 
 
 if __name__ == "__main__":

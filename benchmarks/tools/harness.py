@@ -50,11 +50,13 @@ def result(work, target, figure):
     print(MARK + json.dumps([work, target, figure], ensure_ascii=False), flush=True)
 
 
-def figure_options(description):
+def figure_options(description, games=None):
     """The command line of a script that draws figures."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few small games")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the output")
+    if games:
+        parser.add_argument("--games", type=int, default=games, help="of each size")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     return options

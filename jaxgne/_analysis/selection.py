@@ -63,7 +63,7 @@ def select(
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
     network: Network | None = None,
-    history: bool | Callable[..., Any] = False,
+    history: bool | str | Callable[..., Any] = False,
 ) -> Selection:
     """The equilibrium that minimises a smooth convex ``objective(x, params)``, for a monotone game
     or for each in a batch. ``SOLVED`` means that the point is an equilibrium, and the best one.

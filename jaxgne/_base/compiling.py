@@ -59,9 +59,10 @@ def _on_cpu() -> bool:
 
 @functools.cache
 def _options(quick: bool) -> tuple[tuple[str, Any], ...]:
-    """Options come and go between releases of jaxlib, so each is tried if any is refused."""
+    """Those that XLA_FLAGS leaves open. They come and go, so each is tried if any is refused."""
     usual = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": core_count()}
-    wanted = tuple((usual | _QUICK_OPTIONS if quick else usual).items())
+    flags, chosen = os.environ.get("XLA_FLAGS", ""), usual | _QUICK_OPTIONS if quick else usual
+    wanted = tuple(option for option in chosen.items() if option[0] not in flags)
     return wanted if _are_known(*wanted) else tuple(filter(_are_known, wanted))
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
 
 from .._base.closure import Closure
 from .._base.structure import absolute, is_affine
 from .._base.vectors import Point, Vector
-from .._inclusion.constants import dominant_steps, lipschitz
+from .._inclusion.constants import dominant_steps, lipschitz, probe
 from .._inclusion.inclusion import Inclusion
 from .._inclusion.scaling import Scaling
 from .._inclusion.tuning import Tuning
@@ -25,12 +26,14 @@ class AggregativeProximalPoint(ProximalPoint):
         λ⁺ = [λ + β(A(2x⁺ − x) − b)]₊,    1/α_i > ‖A_i‖ + ‖C‖(N − 1)/N
 
     Each agent solves a convex problem of its own, with the method ``inner``, so an iteration is
-    one round of communication. Belgioioso and Grammatico (2023), Algorithm 6.
+    one round of communication. Belgioioso and Grammatico (2023), Algorithm 6. Outside ``jit``, a C
+    that is not symmetric gets a warning.
     """
 
     inner: Method = dataclasses.field(default_factory=PreconditionedFB)
 
     _local = True
+    _assumption = "a symmetric matrix C in the price"
 
     def _smooth_part(self, inclusion: Inclusion, point: Point) -> Callable[[Vector], Vector]:
         return lambda y: _own_gradient(inclusion, y, point.primal)
@@ -58,6 +61,13 @@ class AggregativeProximalPoint(ProximalPoint):
                 "AggregativeProximalPoint needs a price that is affine in the others' decisions. "
                 "For other games, use ProximalPoint."
             )
+
+    def _meets_assumption(self, inclusion: Inclusion) -> Array:
+        _, others = jax.linearize(_through_others(inclusion), inclusion.interior)
+        vector = probe(inclusion.interior)
+        gap = others(vector) - jax.linear_transpose(others, vector)(vector)[0]
+        terms = absolute(others, vector)(abs(vector))
+        return ~(abs(gap) - terms * inclusion.shapes.eps**0.5).any(lambda excess: excess > 0)
 
 
 def _own_gradient(inclusion: Inclusion, y: Vector, x: Vector) -> Vector:

@@ -52,6 +52,7 @@ class Method(Pytree):
     _cocoercive: ClassVar[bool] = False  # whether the steps rest on F being so
     _restarts: ClassVar[bool] = False  # whether automatic steps restart and follow faces
     _selects: ClassVar[bool] = False  # whether it follows an objective
+    _assumption: ClassVar[str] = ""  # about a game's numbers, which ``_meets_assumption`` tests
 
     def __post_init__(self) -> None:
         self._set(steps=as_steps(self.steps))
@@ -106,6 +107,9 @@ class Method(Pytree):
 
     def _check(self, inclusion: Inclusion) -> None:
         """Refuse a game that the method does not suit."""
+
+    def _meets_assumption(self, inclusion: Inclusion) -> Array:
+        raise NotImplementedError
 
     def _mobility(self, x: Array) -> Array | float:
         """How far a step can move points of a simplex, as a share of the most that it can."""

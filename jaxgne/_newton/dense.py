@@ -23,7 +23,9 @@ class Dense(Jacobian):
             return jax.jvp(problem.forward, (omega,), (jnp.pad(direction, (0, rest)),))
 
         if count <= MOST_COLUMNS:
-            forces, left = jax.vmap(moved, out_axes=(None, 1))(np.eye(count, dtype=omega.dtype))
+            forces, left = jax.vmap(moved, out_axes=(None, 1))(
+                jnp.asarray(np.eye(count), omega.dtype)
+            )
         else:
             forces, linear = jax.linearize(problem.forward, omega)
             left = as_matrix(lambda x: linear(jnp.pad(x, (0, rest))), omega[:count])

@@ -48,7 +48,7 @@ def solve_batch(
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
     network: Network | None = None,
-    history: bool | Callable[..., Any] = False,
+    history: bool | str | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
 ) -> Solution:

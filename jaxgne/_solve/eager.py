@@ -17,6 +17,7 @@ from .._base.outside import apply_linear, has_values
 from .._base.recording import Unfit, closes_over_tracers
 from .._base.templates import without_numbers
 from .._game.formulation import BaseGame
+from .assumptions import warn_of_assumptions
 from .outline import is_small
 from .request import Options
 from .solution import Solution
@@ -35,6 +36,7 @@ class Runner(NamedTuple):
 
 def run(runner: Runner, request: Request) -> Solution:
     if not in_transformation():
+        warn_of_assumptions(request[0], request[2])
         return _lazily(runner, *request)[0]
     game, _, options = request
     plain = options.network is None and not options.history_rows

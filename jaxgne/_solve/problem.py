@@ -104,6 +104,17 @@ class Problem:
             lambda x: function(self.formulation.join(x.parts)), self.inclusion.shapes.primal
         )
 
+    def watcher(self, watch: Callable[[Array], Any] | str, topology: Coordinator) -> Closure:
+        """What a history records of a point: a function of x, or else x and the multipliers."""
+
+        def values(point: Point) -> Any:
+            x = self.formulation.join(topology.gather(point).primal.parts)
+            if callable(watch):
+                return watch(x)
+            return {"x": x, "multipliers": self.inclusion.duals_of("multipliers", point.dual).parts}
+
+        return Closure(values, topology.inclusion.shapes)
+
     def solution(
         self,
         point: Point,

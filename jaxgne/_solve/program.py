@@ -48,7 +48,7 @@ def solvers_of(topology: Coordinator, warm: bool, options: Options) -> list[Solv
 
 def iterate(problem: Problem, start: Start | None, options: Options) -> Run:
     method, topology = options.method, problem.topology(options.method, options.network)
-    watch = options.watch and problem.of_profile(options.watch)
+    watch = problem.watcher(options.watch, topology) if options.watch else None
     recorder = Recorder(options.history_rows, watch, topology, method)
     limits = Limits(options.tol, jnp.asarray(options.max_iter, jnp.int32), options.min_move)
     warm = start is not None and (start.cold is None or ~start.cold)

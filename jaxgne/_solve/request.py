@@ -34,7 +34,7 @@ class Options(Pytree):
     max_iter: Any
     dtype: np.dtype = static()
     history_rows: int = static()
-    watch: Callable[..., Any] | None = static()
+    watch: Callable[..., Any] | str | None = static()
     failed_derivative: str = static()
     min_move: Any = None
     network: Network | None = None
@@ -64,8 +64,11 @@ def as_request(
     method = Auto() if method is None else method
     if not isinstance(method, Method | InteriorPoint):
         raise TypeError(f"method must be an instance such as gne.methods.FoRB(), not {method!r}.")
-    if not (isinstance(history, bool) or callable(history)):
-        raise TypeError(f"history must be True, False or a function of x, not {history!r}.")
+    iterates = isinstance(history, str) and history == "iterates"
+    if not (isinstance(history, bool) or callable(history) or iterates):
+        raise TypeError(
+            f'history must be True, False or a function of x, or "iterates", not {history!r}.'
+        )
     if not isinstance(network, Network | None):
         raise TypeError(f"network must be a gne.Network, not {type(network).__name__}.")
     if failed_derivative not in ("nan", "zero"):
@@ -85,7 +88,7 @@ def as_request(
 
     dtype = common_dtype(game)
     rows = int(max_iter) + 1 if history else 0
-    watch = None
+    watch = history if iterates else None
     if callable(history):
         history = Flattened.of(history, layout_of(game))
         watch = Reader(dtype).record("history(x)", history, "report", game._profile_shape())

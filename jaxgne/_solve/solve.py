@@ -32,7 +32,7 @@ def solve(
     max_iter: Any = DEFAULT_MAX_ITER,
     init: Any = None,
     network: Network | None = None,
-    history: bool | Callable[..., Any] = False,
+    history: bool | str | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
 ) -> Solution:
@@ -50,6 +50,7 @@ def solve(
         network: Run with no coordinator: each agent keeps its own multipliers, and hears only
             those of its neighbours. Success then requires that they agree.
         history: ``True`` records every iteration. A function of x also has its values recorded.
+            With ``"iterates"`` those are ``x`` and the ``multipliers``, each agent's on a network.
         failed_derivative: The derivative of a solution that is not ``SOLVED``: ``"nan"``, or
             ``"zero"`` so that a loss over a batch can mask such games.
         min_move: Also stop once a step changes no entry by more than this, as some papers do. The

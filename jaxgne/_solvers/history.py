@@ -24,12 +24,12 @@ class History(Pytree):
     consensus: Array  # the farthest that an agent's multiplier lies from the agents' mean
     evaluations: Array  # so far
     rounds: Array
-    values: Any  # of the function that was passed as ``history``
+    values: Any  # of the function that was passed as ``history``, or the iterates
 
 
 class Recorder(Pytree):
     rows: int = static()  # 0 records nothing
-    watch: Closure | None  # the user's function, of the primal Vector
+    watch: Closure | None  # of a point of the topology's inclusion
     topology: Coordinator
     method: Any  # which counts the work
 
@@ -57,5 +57,6 @@ class Recorder(Pytree):
     def _row(self, index: Array, extra: Array, point: Point, residual: Array) -> History:
         whole, x = self.topology.whole, self.topology.gather(point).primal
         violation = each(whole.duals, lambda dual, c: dual._violation(c), whole.constraints(x))
-        consensus, watched = self.topology.disagreement(point).peak(), self.watch and self.watch(x)
+        consensus = self.topology.disagreement(point).peak()
+        watched = self.watch and self.watch(point)
         return History(residual, violation.peak(), consensus, *self.work(index, extra), watched)
