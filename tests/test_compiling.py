@@ -1,5 +1,8 @@
 """What is compiled, and how large it is."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,3 +135,12 @@ def test_only_a_short_sweep_by_newtons_method_skips_the_optimiser():
 
     assert is_quick(100)
     assert not (is_quick(10_000) or is_quick(100, size=100) or is_quick(9, 2, gne.methods.FoRB()))
+
+
+def test_a_small_game_waits_for_none_of_scipys_packages():
+    program = """
+import sys, jaxgne as gne
+assert gne.solve(gne.Game([lambda x, _: (x[0] - 1) ** 2], [1])).success
+assert not {"scipy.sparse", "scipy.linalg"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

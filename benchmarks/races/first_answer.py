@@ -4,6 +4,7 @@ The clock starts after the imports. With --against FOLDER, the jaxgne in that fo
 """
 
 import argparse
+import gc
 import os
 import subprocess
 import sys
@@ -111,6 +112,7 @@ if __name__ == "__main__":
             from nashopt import GNEP
         jax.config.update("jax_enable_compilation_cache", False)
         assert gne.solve and jax.devices()
+        gc.collect()  # what the imports left
         print(timed(JOBS[options.jobs[0]])[1])
     else:
         describe()

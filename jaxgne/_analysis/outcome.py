@@ -1,12 +1,16 @@
 """A solution in its users' terms: each player's decisions and cost, and what binds."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._game.formulation import BaseGame, Parts, Term
+from .._base.compiling import compiled
+from .._base.vectors import finite_or
+from .._game.formulation import BaseGame, Parts
 from .._game.layout import layout_of
 from .._solve.solution import Solution
 
@@ -34,52 +38,67 @@ class Outcome:
         if not isinstance(game, BaseGame) or np.ndim(sol.status):
             raise TypeError("This needs one game and its solution, not a model or a batch.")
         self.game: Any = game
-        self.sol, x = sol, jnp.asarray(sol.x)
-        self.whole = game._formulate(x.dtype)
-        self.parts = tuple(
-            jnp.asarray(sol._strategy) if p is None else p for p in self.whole.split(x)
-        )
+        self.sol = sol
+
+    @functools.cached_property
+    def _figures(self) -> dict[str, Any]:
+        """In one program, since each operation on its own would be compiled apart."""
+        program = compiled(figures, quick=True)
+        return jax.device_get(program(self.game, self.sol.x, self.sol._strategy))
 
     def names(self, role: str = "player") -> list[str]:
         layout = layout_of(self.game)
-        return list(
-            layout.names if layout else (f"{role} {i}" for i in range(self.whole.n_players))
-        )
+        return list(layout.names if layout else (f"{role} {i}" for i in self._figures["players"]))
 
     def decisions(self) -> list[np.ndarray]:
         game, x = getattr(self.game, "continuous", self.game), np.asarray(self.sol.x)
         if game is None:
-            return [x] * self.whole.n_players
+            return [x] * len(self._figures["players"])
         return list(x) if x.ndim == 2 else np.split(x, np.cumsum(game.sizes)[:-1])
 
     def costs(self) -> np.ndarray | None:
-        if (costs := self.whole.costs_alone) is None:
-            return None
-        return np.asarray(costs(self.parts, self.parts) + self.whole.nonsmooth_costs(self.parts))
+        return self._figures["costs"]
 
     def limits(self) -> list[Limit]:
         inner = getattr(getattr(self.game, "continuous", None), "shared", ())
-        terms: list[Any] = [term for term in self.whole.terms if term.kind == "multipliers"]
-        found = []
+        sources, found = inner + self.game.shared, []
         for source, term, prices in zip(
-            inner + self.game.shared, terms, self.sol.multipliers, strict=True
+            sources, self._figures["terms"], self.sol.multipliers, strict=True
         ):
-            arrays = (term.function(self.parts), term.dual.lower, term.dual.upper, prices)
-            rows = [np.broadcast_to(array, np.shape(prices)).ravel() for array in arrays]
-            shares = term.shares and np.reshape(
-                np.asarray(term.shares(self.parts)), (self.whole.n_players, len(rows[0]))
+            arrays = (term["value"], *term["bounds"], prices)
+            value, lower, upper, price = (
+                np.broadcast_to(a, np.shape(prices)).ravel() for a in arrays
             )
-            kind, (value, lower, upper, price) = type(source).__name__, rows
-            size = abs(self._slopes(term) if shares is None else shares).sum(axis=0)
-            players = None if self.whole.is_common(term) else term.players
+            shares, players = term["shares"], term["players"]
+            size = abs(term["slopes"] if shares is None else shares).sum(axis=0)
+            players = players and tuple(map(int, players))
+            kind = type(source).__name__
             found.append(Limit(kind, shares, value, lower, upper, price, size, players))
         return found
 
-    def _slopes(self, term: Term) -> np.ndarray:
-        """Each player's share of a constraint's linearisation, as (players, rows)."""
 
-        def along(move: Parts) -> jax.Array:
-            return jax.jvp(term.function, (self.parts,), (move,))[1].ravel()
+def figures(game: BaseGame, x: Array, strategy: Any) -> dict[str, Any]:
+    """The players' costs, if the game has any, and each shared constraint's terms."""
+    whole = game._formulate(x.dtype)
+    parts = tuple(strategy if part is None else part for part in whole.split(x))
+    costs = whole.costs_alone and whole.costs_alone(parts, parts) + whole.nonsmooth_costs(parts)
 
-        still = tuple(map(jnp.zeros_like, self.parts))
-        return np.nan_to_num(self.whole.each_alone(along, self.parts, still), posinf=0, neginf=0)
+    def of_term(term: Any) -> dict[str, Any]:
+        def along(move: Parts) -> Array:
+            return jax.jvp(term.function, (parts,), (move,))[1].ravel()
+
+        value, shares, slopes = term.function(parts), None, None
+        if term.shares:
+            shares = term.shares(parts).reshape(whole.n_players, value.size)
+        else:  # each player's share of the linearisation
+            slopes = finite_or(whole.each_alone(along, parts, tuple(map(jnp.zeros_like, parts))))
+        return {
+            "value": value,
+            "bounds": (term.dual.lower, term.dual.upper),
+            "shares": shares,
+            "slopes": slopes,
+            "players": None if whole.is_common(term) else term.players,
+        }
+
+    terms = [of_term(term) for term in whole.terms if term.kind == "multipliers"]
+    return {"players": np.arange(whole.n_players), "costs": costs, "terms": terms}

@@ -7,7 +7,6 @@ residual never falls. From the point itself the solve succeeds at once.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
 from .._base.control import exact_products
 from .._base.vectors import Vector, finite_or
@@ -46,5 +45,7 @@ def snapped(game: BaseGame, stalled: Start, options: Options) -> Start:
             return jnp.where(small, 0, jax.linear_transpose(rates, x)(rows)[0])
 
         eps = float(jnp.finfo(x.dtype).eps)
-        move = cg(lambda move: pulled_back(rates(move)), pulled_back(wanted), tol=eps**0.75)[0]
+        move = jax.scipy.sparse.linalg.cg(
+            lambda move: pulled_back(rates(move)), pulled_back(wanted), tol=eps**0.75
+        )[0]
     return stalled._replace(x=x + finite_or(move))

@@ -1,5 +1,6 @@
 """A check of an answer that trusts neither its method, nor its multipliers, nor its residual."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import is_traced
-from .._base.compiling import compiled
+from .._base.compiling import compiled, in_transformation
 from .._base.control import exact_products
 from .._base.dtypes import common_dtype
 from .._base.pytree import Pytree
@@ -19,10 +20,12 @@ from .._inclusion.constants import probe
 from .._inclusion.inclusion import Inclusion, each
 from .._inclusion.scaling import measure
 from .._judge.convexity import curves_down
+from .._solve.outline import is_small
 from .._solve.problem import Problem
 from .._solve.program import solve_one
 from .._solve.request import Options, as_request
 from .._solve.start import Start
+from .._solvers.status import UNFINISHED, Status
 from .best_response import BestResponses
 
 RESPONSE_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -63,10 +66,17 @@ def verify(game: BaseGame, sol: Any) -> Verification:
             f"The profile must have shape {game._profile_shape()}. "
             "For a batch, use jax.vmap(gne.verify)."
         )
-    return compiled(_verify)(game, start, options)
+    if in_transformation():
+        return compiled(_verify)(game, start, options)[0]
+    program = compiled(_verify, is_small(game, options))
+    for depth in itertools.count(1):  # each later solver waits until a player needs it
+        report, unfinished = program(game, start, options._replace(depth=depth))
+        if not np.asarray(unfinished):
+            break
+    return report
 
 
-def _verify(game: Any, start: Start, options: Options) -> Verification:
+def _verify(game: Any, start: Start, options: Options) -> tuple[Verification, Array]:
     game, start = lax.stop_gradient((game, start))
     if getattr(game, "weights", None) is not None:
         game = game._replace(weights=None)
@@ -85,7 +95,7 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
         own_limits = Problem(responses, options.dtype).inclusion
 
         def respond(away: Vector) -> tuple[Array, Array, Array]:
-            """The gains from one start, whether it was solved, and whether the way was convex."""
+            """The gains from one start, the status, and whether the way was convex."""
             origin = Start(whole.join(away.parts), away.parts[0] if game._action_set() else None)
             best = solve_one(responses, origin, options)
             end = blocks(best.x, best._strategy)
@@ -93,17 +103,17 @@ def _verify(game: Any, start: Start, options: Options) -> Verification:
             first, middle, last = lax.map(lambda y: responses.gains(whole, y.parts), way)
             concave = (first + last) / 2 - middle > margin * (abs(first) + abs(last) + size)
             allowed = best.success | (_violation(own_limits, end) == 0)
-            return jnp.where(allowed, finite_or(last), 0), best.success, ~jnp.any(concave)
+            return jnp.where(allowed, finite_or(last), 0), best.status, ~jnp.any(concave)
 
         margin, size = float(np.finfo(options.dtype).eps) ** 0.4, responses.sizes(whole)
-        gains, solved, convex = lax.map(respond, _starts(inclusion, inside))
+        gains, statuses, convex = lax.map(respond, _starts(inclusion, inside))
         gaps = jnp.maximum(gains.max(axis=0), 0)
         agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
-        exact = solved.all() & convex.all() & agree & own_limits.convex
+        exact = jnp.all(statuses == Status.SOLVED) & convex.all() & agree & own_limits.convex
         if inclusion.own is not None:
             point = Point(inside, inclusion.zero().dual)
             exact &= ~curves_down(inclusion, measure(inclusion, point, point).curvature, point)
-        return Verification(gaps, violation, exact)
+        return Verification(gaps, violation, exact), jnp.any(statuses == UNFINISHED)
 
 
 def _violation(inclusion: Inclusion, x: Vector) -> Array:

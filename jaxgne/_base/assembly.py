@@ -10,8 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from .triplets import Triplets
 
@@ -106,12 +105,14 @@ class Assembled:
     """The matrix P + U (I − W)⁻¹ V, by its blocks."""
 
     def __init__(self, assembly: Assembly, entries: np.ndarray, size: int) -> None:
-        whole = sparse.csr_array((entries, (assembly.rows, assembly.columns)), assembly.shape)
+        whole = scipy.sparse.csr_array((entries, (assembly.rows, assembly.columns)), assembly.shape)
         self.P, self.U = whole[:size, :size], whole[:size, size:]
         self.V, self.W = whole[size:, :size], whole[size:, size:]
         # The pivots of a nilpotent W's system are 1, in any order.
-        system = sparse.csc_array(sparse.eye_array(assembly.size - size) - self.W)
-        self.substitute = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1).solve
+        system = scipy.sparse.csc_array(scipy.sparse.eye_array(assembly.size - size) - self.W)
+        self.substitute = scipy.sparse.linalg.splu(
+            system, "NATURAL", diag_pivot_thresh=0, relax=1
+        ).solve
 
     def diagonal(self) -> np.ndarray:
         diagonal, U, Vt = self.P.diagonal(), self.U, self.V.T.tocsr()

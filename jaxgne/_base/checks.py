@@ -1,14 +1,16 @@
 """Input checks. They raise on concrete values, and let traced values pass."""
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import JAXSparse
-from scipy.sparse import issparse
+
+_SPARSE_TYPES = [("scipy.sparse", name) for name in ("sparray", "spmatrix")]
+_SPARSE_TYPES += [("jax.experimental.sparse", "JAXSparse")]
 
 
 def is_traced(*trees: Any) -> bool:
@@ -16,7 +18,8 @@ def is_traced(*trees: Any) -> bool:
 
 
 def is_sparse(value: Any) -> bool:
-    return isinstance(value, JAXSparse) or issparse(value)
+    """Whoever has a sparse matrix has imported its package, which is slow to import."""
+    return isinstance(value, tuple(getattr(sys.modules.get(m), k, ()) for m, k in _SPARSE_TYPES))
 
 
 def _check_dense(name: str, value: Any) -> None:

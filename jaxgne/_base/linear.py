@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
 
-from .tiny import MOST_ROWS, invert_pivoting
+from .tiny import MOST_ROWS, invert_each_root, invert_pivoting
 from .vectors import finite_or
 
 Operator = Callable[[Array], Array]
@@ -85,7 +84,7 @@ def _krylov_cycle(
     start = (0, basis, turn, upper, jnp.asarray(True))
     k, basis, turn, upper, _ = lax.while_loop(lambda c: c[4] & (c[0] < depth), extend, start)
     rotated = norm * turn[:, 0]
-    weights = solve_triangular(upper, jnp.where(jnp.arange(depth) < k, rotated[:-1], 0))
+    weights = _TRIANGULAR(upper, jnp.where(jnp.arange(depth) < k, rotated[:-1], 0)[:, None])[:, 0]
     return weights @ basis[:-1], (rotated[k] * turn[k]) @ basis, k
 
 
@@ -120,10 +119,11 @@ def invert_root(matrix: Array) -> Array:
     return _TRIANGULAR(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
-@_one_by_one
 def is_definite(matrix: Array) -> Array:
     """Whether the symmetric part is positive definite."""
-    return jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1])
+    if len(matrix) <= MOST_ROWS:
+        return jnp.all(jnp.isfinite(invert_each_root((matrix + matrix.T)[None])))
+    return _one_by_one(lambda matrix: jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1]))(matrix)
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -7,10 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
-from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
 
 from .assembly import Assembled, Assembly
 from .triplets import Triplets
@@ -107,12 +106,14 @@ class _Pattern(Assembly):
     @functools.cached_property
     def places(self) -> np.ndarray:
         """Each unknown's place in a minimum degree order of the symmetrised matrix."""
-        edges = sparse.csc_array((np.ones(len(self.rows)), (self.rows, self.columns)), self.shape)
+        edges = scipy.sparse.csc_array(
+            (np.ones(len(self.rows)), (self.rows, self.columns)), self.shape
+        )
         edges += edges.T
         thin = np.flatnonzero(np.diff(edges.indptr) <= DENSE_ROW * self.size**0.5)
-        dominant = sparse.csc_array(edges + 4 * self.size * sparse.eye_array(self.size))
+        dominant = scipy.sparse.csc_array(edges + 4 * self.size * scipy.sparse.eye_array(self.size))
         # An incomplete factorisation that drops everything is SciPy's cheapest way to an order.
-        order = spilu(
+        order = scipy.sparse.linalg.spilu(
             dominant[thin][:, thin], 1, 1, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL_PIVOTS
         ).perm_c
         rank = np.full(self.size, self.size)
@@ -142,7 +143,7 @@ class _Factors:
         entries = np.where(weights == 0, 0, weights * pattern.entries(triplets.values))
         rows, columns = (np.append(places[e], places) for e in (pattern.rows, pattern.columns))
         entries = np.concatenate([entries, diagonal, -extra])
-        self.matrix = sparse.csc_array((entries, (rows, columns)), pattern.shape)
+        self.matrix = scipy.sparse.csc_array((entries, (rows, columns)), pattern.shape)
         self.matrix.eliminate_zeros()
         self.places = places[: triplets.size]
         self.row_sums = [abs(self.matrix).sum(axis) for axis in (1, 0)]
@@ -163,7 +164,7 @@ class _Factors:
         if not np.isfinite(self.matrix.data).all():
             return None
         try:
-            return splu(self.matrix, order, **options)
+            return scipy.sparse.linalg.splu(self.matrix, order, **options)
         except RuntimeError:  # a pivot is exactly zero
             return None
 

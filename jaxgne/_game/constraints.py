@@ -13,7 +13,7 @@ from jax import Array
 from .._base.checks import as_count, as_real, check_fits, is_sparse, require
 from .._base.pytree import Pytree, static
 from .._base.recording import Reader
-from .._base.sparse import Sparse, as_matrix
+from .._base.sparse import as_matrix
 from .._sets.base import Shape
 from .._sets.box import as_bounds
 from .._sets.duals import Range
@@ -254,7 +254,7 @@ def _smooth_term(function: Callable[..., Array], params: Any, bounds: Range, con
 
 
 def _linear_term(matrix: Array, rows: ByPlayer, bounds: Range) -> Term:
-    if isinstance(matrix, Sparse):
+    if is_sparse(matrix):
         return _sparse_term(matrix, rows, bounds)
 
     def total(x: Array) -> Array:
@@ -267,7 +267,7 @@ def _linear_term(matrix: Array, rows: ByPlayer, bounds: Range) -> Term:
     return Term("multipliers", total, bounds, shares)
 
 
-def _sparse_term(matrix: Sparse, rows: ByPlayer, bounds: Range) -> Term:
+def _sparse_term(matrix: Any, rows: ByPlayer, bounds: Range) -> Term:
     row, *column = matrix.indices.T
 
     def at_entries(x: Array) -> Array:

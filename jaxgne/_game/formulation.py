@@ -89,8 +89,7 @@ class Formulation:
 
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""
-        pairs = zip(parts, self.owners, strict=True)
-        return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
+        return by_player(parts, self.owners, self.n_players)
 
     def each_alone(
         self, function: Callable[[Parts], Any], y: Parts, x: Parts, players: Any = None
@@ -146,6 +145,11 @@ class BaseGame(Pytree):
     def _on_means(self, dtype: Any) -> "BaseGame":
         """An equivalent game on mean actions in place of probabilities, or else this game."""
         return self
+
+
+def by_player(parts: Parts, owners: Parts, n_players: int) -> Array:
+    pairs = zip(parts, owners, strict=True)
+    return sum(jnp.zeros(n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
 
 
 def as_rows_of(flat: Array, sizes: Shape) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import as_real, check_fits, is_sparse
-from .._base.sparse import Sparse, as_matrix
+from .._base.sparse import as_matrix
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .constraints import (
@@ -120,6 +120,8 @@ def _joined(what: str, given: Mapping[Any, Any], layout: Layout | None) -> Any:
         dtype = xp.result_type(*(block.dtype for block in blocks.values()))
         sizes = zip(layout.names, layout.sizes, strict=True)
         return xp.hstack([blocks.get(name, np.zeros((rows, size), dtype)) for name, size in sizes])
+    from .._base.bcoo import Sparse
+
     starts = dict(zip(layout.names, np.cumsum([0, *layout.sizes]), strict=False))
     shifted = [_entries(block, starts[name], sum(layout.sizes)) for name, block in blocks.items()]
     data, indices = map(xp.concatenate, zip(*shifted, strict=True))

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._base.checks import as_count, as_real, is_traced, require
 from .._base.pytree import Pytree, static
@@ -30,7 +29,7 @@ class Network(Pytree):
     def __init__(self, adjacency: Any) -> None:
         if hasattr(adjacency, "adjacency"):
             adjacency = _matrix_of(adjacency)
-        if not sparse.issparse(adjacency):
+        if not scipy.sparse.issparse(adjacency):
             if is_traced(adjacency):
                 raise TypeError("adjacency must be concrete: build the network outside jit.")
             adjacency = np.asarray(as_real("adjacency", adjacency))
@@ -40,7 +39,7 @@ class Network(Pytree):
                 f"adjacency must be a square matrix, not of shape {shape}. "
                 "For a list of edges, use Network.from_edges."
             )
-        matrix = sparse.csr_array(adjacency, dtype=float, copy=True)
+        matrix = scipy.sparse.csr_array(adjacency, dtype=float, copy=True)
         require(lambda w: w >= 0, "A weight is negative", as_real("adjacency", matrix.data))
         matrix.eliminate_zeros()
         unequal = abs(matrix - matrix.T) > 1e-12 * abs(matrix + matrix.T)
@@ -49,13 +48,13 @@ class Network(Pytree):
                 f"The graph is asymmetric: the weight from agent {i} to agent {j} is "
                 f"{matrix[i, j]:g}, but the weight back is {matrix[j, i]:g}."
             )
-        count, labels = connected_components(matrix, directed=False)
+        count, labels = scipy.sparse.csgraph.connected_components(matrix, directed=False)
         if count > 1:
             raise ValueError(
                 f"The graph is disconnected: it has {count} parts, and no path leads from agent 0 "
                 f"to agent {np.argmax(labels != labels[0])}."
             )
-        upper = sparse.triu(matrix, 1, format="csr").tocoo()
+        upper = scipy.sparse.triu(matrix, 1, format="csr").tocoo()
         edges = np.stack([upper.row, upper.col], axis=1).astype(np.int32)
         self._set(n_agents=shape[0], edges=edges, weights=upper.data)
 
@@ -78,7 +77,7 @@ class Network(Pytree):
         ends, first, copies = np.unique(ends, axis=0, return_index=True, return_inverse=True)
         message = "The graph is asymmetric: an edge is listed with two weights"
         require(np.equal, message, weights, weights[first][copies.ravel()])
-        upper = sparse.coo_array((weights[first], tuple(ends.T)), shape=(count, count))
+        upper = scipy.sparse.coo_array((weights[first], tuple(ends.T)), shape=(count, count))
         return cls(upper + upper.T)
 
     @classmethod
@@ -135,5 +134,5 @@ def _matrix_of(graph: Any) -> Any:
     number = {node: index for index, node in enumerate(nodes)}
     rows = [(number[a], number[b], w) for a, b, w in graph.edges(data="weight", default=1.0)]
     *ends, weights = np.array(rows, float).reshape(-1, 3).T
-    matrix = sparse.coo_array((weights, np.array(ends, int)), shape=(len(nodes),) * 2)
+    matrix = scipy.sparse.coo_array((weights, np.array(ends, int)), shape=(len(nodes),) * 2)
     return matrix if graph.is_directed() else matrix + matrix.T

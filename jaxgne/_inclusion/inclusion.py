@@ -12,7 +12,7 @@ from .._base.pytree import Pytree, select, static
 from .._base.rewriting import see_through
 from .._base.structure import is_affine, is_smooth
 from .._base.vectors import Point, Vector, finite_or
-from .._game.formulation import Block, Formulation
+from .._game.formulation import Block, Formulation, by_player
 from .._game.stages import Stages
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
@@ -31,8 +31,7 @@ class OwnCosts(Pytree):
 
     def totals(self, vector: Vector) -> Array:
         """Add up each player's entries."""
-        pairs = zip(vector.parts, self.owners.parts, strict=True)
-        return sum(jnp.zeros(self.n_players, p.dtype).at[owner].add(p) for p, owner in pairs)  # type: ignore[return-value]
+        return by_player(vector.parts, self.owners.parts, self.n_players)
 
 
 class Totals(Pytree):
