@@ -139,5 +139,6 @@ def test_an_outcome_knows_whom_a_constraint_binds():
     limits = [gne.Inequality(lambda x, _, b=b: x.prod() - b, players=[1]) for b in (2 + 1e-10, 3)]
     game = gne.Game([lambda x, _: x @ x] * 2, [1, 1], shared=limits)
     sol = types.SimpleNamespace(status=0, x=np.array([1.0, 2.0]), multipliers=np.array([[1], [0]]))
+    sol._strategy = None
     found = [(limit.players, limit.binds.tolist()) for limit in Outcome(game, sol).limits()]
     assert found == [((1,), [True]), ((1,), [False])]

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from fields import roads
-from jaxgne._base import assembly, sparse_lu
+from jaxgne._base import assembly
 from jaxgne._base.sparse_lu import sparse_diagonal, sparse_solve
 from jaxgne._base.triplets import Triplets
 
@@ -183,8 +183,8 @@ def test_batches_in_threads(dtype):
 
 
 def test_one_factorisation_serves_equal_matrices(monkeypatch):
-    calls, splu, ones = [], sparse_lu.splu, np.ones(SIZE)
-    monkeypatch.setattr(sparse_lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    calls, splu, ones = [], sparse.linalg.splu, np.ones(SIZE)
+    monkeypatch.setattr(sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
     triplets, diagonal = triplets_at(lambda x: MATRIX @ x, ones), np.full(SIZE, 7.25)
     for target, side in zip(np.eye(SIZE)[:3], (False, True, False), strict=True):
         sparse_solve(triplets, ones, diagonal.copy(), target, side).block_until_ready()

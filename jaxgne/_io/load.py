@@ -1,20 +1,27 @@
 """Reading a model from a file of any format."""
 
+import pkgutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .contents import Contents
-from .matrices import read_mat, read_npz
 from .model_file import read_json, read_toml
 from .nfg import read_nfg
 from .text import at
 from .workbook import ENDINGS
 
+
+def _through_scipy(name: str) -> Callable[[Path], Contents]:
+    """A reader whose slow imports wait until it is used."""
+    return lambda path: pkgutil.resolve_name(f"{__package__}.matrices:{name}")(path)
+
+
 READERS = {
     ".toml": read_toml,
     ".json": read_json,
-    ".npz": read_npz,
-    ".mat": read_mat,
+    ".npz": _through_scipy("read_npz"),
+    ".mat": _through_scipy("read_mat"),
     ".nfg": read_nfg,
 }
 

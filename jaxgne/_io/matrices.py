@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
+from scipy import sparse
+from scipy.io import loadmat, whosmat
 
 from .._base.names import plain
 from ..games import Affine
@@ -54,7 +55,7 @@ def read_mat(path: Path) -> Contents:
     if re.match(rb"\s*[#%0-9-][ -~\s]{20}", content):
         raise ValueError("this is a text file. In Octave or MATLAB, use save('-v7', ...).")
     with library_reading(".mat"):
-        listed = scipy.io.whosmat(io.BytesIO(content))
+        listed = whosmat(io.BytesIO(content))
     for name, shape, kind in listed:
         check_size(name, shape)
         if kind == "struct":
@@ -67,11 +68,11 @@ def read_mat(path: Path) -> Contents:
         if not kind.startswith(_MATLAB_NUMBERS):
             raise ValueError(f"{name} is a {kind}, not a matrix. Save it as numbers.")
     with library_reading(".mat"):
-        found = scipy.io.loadmat(io.BytesIO(content))
-        for matrix in filter(scipy.sparse.issparse, found.values()):
+        found = loadmat(io.BytesIO(content))
+        for matrix in filter(sparse.issparse, found.values()):
             getattr(matrix, "check_format", lambda: None)()
         arrays = {
-            key: v.toarray() if scipy.sparse.issparse(v := found[name]) else v
+            key: v.toarray() if sparse.issparse(v := found[name]) else v
             for key, name in names.items()
         }
     return _affine(arrays)

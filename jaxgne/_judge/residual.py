@@ -91,7 +91,8 @@ def is_swamped(problem: Complementarity, model: Model, length: Array, tol: Array
     gradient = problem.gradient(problem.cut(problem.nudged(model.omega))[0]).ravel()
     costs = jnp.pad(abs(gradient), (0, problem.size - gradient.size)) + magnitude(decision * length)
     work = jnp.max(finite_or(decision * costs * length))
-    rounding = problem.eps * jnp.max(decision * magnitude(~decision * abs(model.omega)) * length)
+    size = abs(model.omega)
+    rounding = problem.eps * jnp.max(decision * size * magnitude(~decision * size))
     return (work > 0) & (rounding > jnp.maximum(tol, problem.eps) ** 0.75 * work)
 
 
