@@ -73,4 +73,4 @@ def brief(value: Any) -> str:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure by a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

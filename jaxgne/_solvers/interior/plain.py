@@ -4,6 +4,9 @@ Active-set steps come first from a warm start, and last in any case. The answer 
 plainly right. Any other game is left to ``InteriorPoint``, which is slower to compile and to run.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,7 +29,10 @@ from .guess import from_point, moved_by
 from .path import BACKTRACK, GROWTH, TO_BOUNDARY
 from .solver import block_of, exact_point
 
+T = TypeVar("T")
+
 MOST_STEPS = 50
+MANY_UNKNOWNS = 200  # from which a branch costs less than the work that it skips
 WARM_TRIES, TRIES = 8, 4  # active-set steps in a row
 NEWTON_TRIES = 2  # more of them, for a nonlinear game to settle on its active set
 # Those take over once the path's error is this share of the game's work. If they fail, it goes on.
@@ -102,11 +108,15 @@ class _Run:
 
         last = lax.cond(count == 0, lambda: self._prepared(last, model()), lambda: last)
         last = last._replace(history=last.history and self._recorded(last, model()))
-        units, outside = last.units, omega - inside
-        extended = forces + jacobian @ (omega - nudged)
-        active = from_point(problem, omega, extended, units.stiffness)
-        given, equations = once((active.given(problem), active.equations(problem, omega, extended)))
+        units = last.units
 
+        def guessed() -> tuple[Array, Array, Array]:
+            extended = forces + jacobian @ (omega - nudged)
+            active = from_point(problem, omega, extended, units.stiffness)
+            equations = active.equations(problem, omega, extended)
+            return active.given(problem), active.bound(problem), equations
+
+        given, bound, equations = self._if(guessing, guessed, (problem.is_decision, omega, omega))
         mean = barrier.mean(point)
         imbalance = jnp.mean(abs(barrier.residual(point, forces)) * units.length)
         diagonal, least = barrier.diagonal(point), jnp.zeros_like(mean)
@@ -119,52 +129,37 @@ class _Run:
         def solve(index: Array, carry: tuple) -> tuple:
             """The predictor and the corrector, or a guess and its refinement."""
             change, targets = carry
-            aim = barrier.targets(point, barrier.direction(point, change, targets), least, jnp.inf)
-            targets = once(jnp.where(index > 0, aim, 0))
-            side = jnp.where(guessing, -equations, barrier.side(point, forces, targets))
-            defect = system.defect(side, change, system.product(change))
-            return change + system.correction(once(defect)), targets
+
+            def aimed() -> Array:
+                predictor = barrier.direction(point, change, targets)
+                return jnp.where(index > 0, barrier.targets(point, predictor, least, jnp.inf), 0)
+
+            aim = self._if((index > 0) & ~guessing, aimed, targets)
+            image = self._if((index > 0) | guessing, lambda: system.product(change), change)
+            side = jnp.where(guessing, -equations, barrier.side(point, forces, aim))
+            return change + system.correction(once(system.defect(side, change, image))), aim
 
         first = jnp.where(guessing & given, -equations, 0), jnp.zeros_like(point.duals)
         change, targets = lax.fori_loop(0, 2, solve, for_each(first, equations))
-
-        direction = once(barrier.direction(point, change, targets))
-        step = TO_BOUNDARY * barrier.longest_step(barrier.relative(point, direction))
         reach = GROWTH / jnp.max(abs(change) / (abs(omega) + units.length))
-        step, error = jnp.minimum(step, 1), mean + imbalance
-        accepted = problem.affine | (error < 2 * last.error)
-        if not problem.affine:
-            step = jnp.minimum(step, reach)
-        left = barrier.mean(point.moved(direction, step)) + (1 - step) * imbalance
-        close = accepted & (left < max(CLOSE, problem.eps**0.6) * units.work)
-        tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
-        guess, tries = select(
-            guessing,
-            (
-                jnp.where(given, active.bound(problem), moved_by(omega, change)),
-                tries * (problem.affine | (reach >= 1)),
-            ),
-            (omega + step * change, jnp.int32(TRIES + NEWTON_TRIES * (not problem.affine)) * close),
-        )
-        shorter = last.step * jnp.where(guessing, 1, BACKTRACK)
-        path = select(
-            accepted & ~guessing,
-            (point, direction, step, error),
-            (last.base, last.direction, shorter, last.error),
-        )
 
-        room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
-        size = abs(omega) + FLOOR * units.length
-        unmet = abs(equations) * jnp.where(given, 1 / units.length, units.length / units.work)
-        still = abs(change) + abs(outside) <= room * size
-        still |= ~problem.is_decision & (jnp.max(unmet) < FLOOR * room * 10)  # along a continuum
-        settled = jnp.all(still) | (jnp.max(unmet) < 4 * problem.eps)
+        def on_path() -> State:
+            direction = once(barrier.direction(point, change, targets))
+            return self._stepped(last, point, direction, mean, imbalance, reach)
+
+        def on_guess() -> tuple[Array, Array]:
+            unmet = abs(equations) * jnp.where(given, 1 / units.length, units.length / units.work)
+            moves = (abs(change) + abs(omega - inside)) / (abs(omega) + FLOOR * units.length)
+            return jnp.where(given, bound, moved_by(omega, change)), self._is_settled(moves, unmet)
+
+        guess, settled = self._if(guessing, on_guess, (omega, guessing))
+        tries = jnp.where(count == 0, WARM_TRIES * self.task.warm, last.tries - 1)
+        tried = last._replace(guess=guess, tries=tries * (problem.affine | (reach >= 1)))
+        new = select(guessing, tried, self._if(~guessing, on_path, last))
         ends = last.ended | (guessing & settled) | (last.error < problem.eps * units.work)
         ends |= last.steps >= jnp.minimum(MOST_STEPS, self.task.limits.max_iter)
-        guess, tries = select(ends, (last.guess, last.tries), (guess, tries))
-        state = State(
-            guess, tries, *path, units, last.steps + ~ends, ends, last.residual, last.history
-        )
+        guess, tries = select(ends, (last.guess, last.tries), (new.guess, new.tries))
+        state = new._replace(guess=guess, tries=tries, steps=last.steps + ~ends, ended=ends)
 
         def judged() -> State:
             # Redundant multipliers that run away must not outgrow the forces that drive them.
@@ -177,6 +172,45 @@ class _Run:
 
         goes_on = anywhere(~ends)
         return lax.cond(goes_on, lambda: state, judged), count + 1, goes_on
+
+    def _if(self, needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """A large game skips work that no game needs. A small one has no kernels to spare."""
+        if self.problem.size < MANY_UNKNOWNS:
+            return compute()
+        return lax.cond(anywhere(needed), compute, lambda: otherwise)
+
+    def _stepped(
+        self,
+        last: State,
+        point: Iterate,
+        direction: Iterate,
+        mean: Array,
+        imbalance: Array,
+        reach: Array,
+    ) -> State:
+        """Go on from a point of the path, or else try a shorter step from the one before."""
+        problem, barrier, error = self.problem, self.barrier, mean + imbalance
+        step = jnp.minimum(
+            TO_BOUNDARY * barrier.longest_step(barrier.relative(point, direction)), 1
+        )
+        if not problem.affine:
+            step = jnp.minimum(step, reach)
+        left = barrier.mean(point.moved(direction, step)) + (1 - step) * imbalance
+        close = left < max(CLOSE, problem.eps**0.6) * last.units.work
+        tries = jnp.int32(TRIES + NEWTON_TRIES * (not problem.affine)) * close
+        onward = last._replace(base=point, direction=direction, step=step, error=error, tries=tries)
+        if not problem.affine:
+            onward = select(
+                error < 2 * last.error, onward, last._replace(step=BACKTRACK * last.step)
+            )
+        return onward._replace(guess=point.omega + step * direction.omega)
+
+    def _is_settled(self, moves: Array, unmet: Array) -> Array:
+        """Whether a guess stands still. Multipliers may drift along a continuum of solutions."""
+        problem, worst = self.problem, jnp.max(unmet)
+        room = jnp.maximum(1e-2 * self.task.limits.tol, 30 * problem.eps)
+        drifts = ~problem.is_decision & (worst < 10 * FLOOR * room)
+        return jnp.all((moves <= room) | drifts) | (worst < 4 * problem.eps)
 
     def _recorded(self, state: State, model: Model) -> History | None:
         task, problem, count = self.task, self.problem, self.task.iterations + state.steps
