@@ -99,7 +99,7 @@ def test_the_markets_clear_in_a_few_steps(limits, options):
 
 
 @pytest.mark.slow
-def test_games_that_do_not_clear_go_on_by_splitting_in_a_batch_as_alone():
+def test_games_that_do_not_clear_go_on_in_a_batch_as_alone():
     data = [draw(0), draw(1, leak=0.05), draw(2) | {"least": np.full(MARKETS, 99.0)}, draw(3)]
     data[2]["most"] = data[2]["least"] + 1
     data[3]["agents"]["curve"][0] = -50.0
@@ -107,7 +107,7 @@ def test_games_that_do_not_clear_go_on_by_splitting_in_a_batch_as_alone():
     sols = gne.solve_batch(games, tol=1e-12, max_iter=3000)
     assert sols.status[:3].tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE]
     assert_close(sols.x[:2], [exact(p)[0] for p in data[:2]])
-    assert sols.iterations[0] < FEW < sols.iterations[1]
+    assert sols.iterations[0] < sols.iterations[1]
     for index, each in enumerate(games):
         alone = gne.solve(each, tol=1e-12, max_iter=3000)
         assert alone.status == sols.status[index]

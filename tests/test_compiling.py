@@ -10,6 +10,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne._base import compiling
+from jaxgne._base.control import once
 from jaxgne._base.rewriting import equations
 from jaxgne._solve import batch, placement, wide
 from jaxgne._solve.program import solve_one
@@ -144,3 +145,15 @@ assert gne.solve(gne.Game([lambda x, _: (x[0] - 1) ** 2], [1])).success
 assert not {"scipy.sparse", "scipy.linalg"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_scatter_in_a_cost_runs_as_one_kernel():
+    """Older compilers turn it into a loop over its entries, which must not call a kernel for each."""
+
+    def loads(flows, links):
+        return once(jax.ops.segment_sum(once(flows), links, 50))
+
+    flows, links = np.arange(500.0), np.arange(500) % 50
+    program = compiling.compiled(loads).lower(flows, links).compile()
+    assert_close(program(flows, links), np.bincount(links, flows))
+    assert " while(" not in program.as_text().partition("ENTRY")[2]

@@ -8,21 +8,17 @@ from typing import Any
 import jax
 import jax.extend
 
-# Older compilers drop the barriers of ``once`` too early, and cannot keep one in a hoisted loop.
-_PASSES = ["cse_barrier_expander", "small-while-loop-hoisting"] * (jax.__version_info__ < (0, 12))
-_SLOW_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops"]
 # Together these cut the time to compile a solve to a third, and leave its speed as it is.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,  # which still vectorises
-    "xla_disable_hlo_passes": ",".join(_PASSES),
 }
 # These cut it to a quarter of that. Kernels on many numbers then take five times as long.
 _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": ",".join(_PASSES + _SLOW_PASSES),
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
 

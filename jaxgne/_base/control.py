@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .closure import Closure
 from .pytree import select
 
 T = TypeVar("T")
+
+FEW_NUMBERS = 64  # below which computing them again costs less than a kernel of their own
 
 
 @custom_vmap
@@ -65,7 +68,15 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 def once(value: T) -> T:
     """The value, stored. XLA would otherwise compute it anew in each kernel that reads it."""
-    return lax.optimization_barrier(value)
+    if sum(map(jnp.size, jax.tree.leaves(value))) < FEW_NUMBERS:
+        return value
+    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(value)
+    # Before that release a barrier is dropped too early, but a call that stays one is not.
+    return set_xla_metadata(_barrier(value), inlineable="false")
+
+
+_barrier = jax.jit(lax.optimization_barrier)
 
 
 def exact_products() -> Any:

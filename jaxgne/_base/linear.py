@@ -18,7 +18,7 @@ _TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
 MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
 MOST_NUMBERED = 256  # up to which row numbers survive elimination, and so spare a slow loop
 MOST_COLUMNS = 128  # of a matrix that are built at once
-MOST_INVERTED = 40  # up to which an inverse is faster than substitution
+MOST_INVERTED = 16  # up to which an inverse is faster than substitution
 
 
 def as_matrix(operator: Operator, like: Array) -> Array:

@@ -23,7 +23,7 @@ from .splitting import Splitting
 from .status import UNFINISHED, Status
 from .totals import TotalsNewton
 
-FEW_UNKNOWNS = 16  # up to which a Newton step costs no more than a few steps of splitting
+FEW_UNKNOWNS = 64  # up to which Newton's method is about as fast as splitting, and compiles sooner
 # About as many steps of splitting as the interior point costs, with a factorisation and without.
 BUDGET, MATRIX_FREE_BUDGET = 1500, 20_000
 
@@ -111,10 +111,9 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
         spent = {"iterations": outcome.iterations, "history": outcome.history}
         return task._replace(start=start, warm=task.warm | (outcome.iterations > 0), **spent)
 
-    # At this depth the earlier solvers have given up, and the plain one then leaves no trace.
     *earlier, latest = solvers[:depth]
-    if depth is not None:
-        earlier = [solver for solver in earlier if not isinstance(solver, PlainInteriorPoint)]
+    if depth is not None:  # the earlier solvers have given up on this game before
+        earlier = [solver for solver in earlier if _leaves_a_trace(solver, task)]
     first, *later = *earlier, latest
     outcome = first._run(task)
     for solver in later:
@@ -124,3 +123,10 @@ def run_in_turn(solvers: list[Solver], task: Task, depth: int | None = None) -> 
     if depth is None or depth >= len(solvers):
         return outcome
     return outcome._replace(status=first_of((is_open(outcome), UNFINISHED), (True, outcome.status)))
+
+
+def _leaves_a_trace(solver: Solver, task: Task) -> bool:
+    """Whether a solver that fails is worth compiling again, for its last point or its history."""
+    if isinstance(solver, Splitting):
+        return solver.budget == MATRIX_FREE_BUDGET or task.history is not None
+    return not isinstance(solver, PlainInteriorPoint)

@@ -73,4 +73,4 @@ class TotalsNewton(Solver):
         return Outcome(point, status, residual, count, zero, history)
 
     def _block(self, inclusion: Inclusion) -> int:
-        return 2 * super()._block(inclusion)
+        return super()._block(inclusion) * (2 if is_coupled(inclusion.sets[0]) else 4)
