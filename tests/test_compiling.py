@@ -148,7 +148,7 @@ assert not {"scipy.sparse", "scipy.linalg"} & set(sys.modules)
 
 
 def test_a_scatter_in_a_cost_runs_as_one_kernel():
-    """Older compilers turn it into a loop over its entries, which must not call a kernel for each."""
+    """Older compilers make it a loop over its entries, which must not call a kernel for each."""
 
     def loads(flows, links):
         return once(jax.ops.segment_sum(once(flows), links, 50))

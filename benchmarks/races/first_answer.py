@@ -6,6 +6,7 @@ The clock starts after the imports. With --against FOLDER, the jaxgne in that fo
 import argparse
 import gc
 import os
+import statistics
 import subprocess
 import sys
 from functools import partial
@@ -45,9 +46,9 @@ def study():
     assert np.isfinite(jax.grad(lambda limit: gne.solve(market(4.0, limit)).x[0])(1.0))
 
 
-def sweep(name):
-    found = gne.sweep(lambda key: getattr(gne.games, name).random(key).game(), 16, progress=False)
-    assert found.counts["SOLVED"] == 16
+def sweep(name, n=16):
+    found = gne.sweep(lambda key: getattr(gne.games, name).random(key).game(), n, progress=False)
+    assert found.counts["SOLVED"] == n
 
 
 def platoon_steps():
@@ -80,6 +81,9 @@ JOBS = {
     "participation": partial(sweep, "ParticipationCournot"),
     "demand": partial(sweep, "DemandSide"),
     "flow": partial(sweep, "FlowControl"),
+    "long-participation": partial(sweep, "ParticipationCournot", 10_000),
+    "long-demand": partial(sweep, "DemandSide", 10_000),
+    "long-flow": partial(sweep, "FlowControl", 200),
     "platoon": platoon_steps,
     "like-costs": partial(costs, False),
     "distinct-costs": partial(costs, True),
@@ -97,6 +101,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=list(JOBS), help=", ".join(JOBS))
     parser.add_argument("--against", metavar="FOLDER")
+    parser.add_argument("--turns", type=int, default=3, help="of which the median counts")
     parser.add_argument("--here", action="store_true", help="run one job in this process")
     options = parser.parse_args()
     pin_to_one_core()
@@ -117,5 +122,10 @@ if __name__ == "__main__":
     else:
         describe()
         folders = [None, options.against] if options.against else [None]
-        rows = ([job, *(f"{seconds(job, f):.2f}" for f in folders)] for job in options.jobs)
+
+        def medians(job):
+            turns = [[seconds(job, folder) for folder in folders] for _ in range(options.turns)]
+            return [f"{statistics.median(column):.2f}" for column in zip(*turns, strict=True)]
+
+        rows = ([job, *medians(job)] for job in options.jobs)
         table(["Job", "Seconds", *filter(None, folders)], list(rows))

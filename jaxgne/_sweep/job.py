@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.canonical import Canon
 from .._base.compiling import jitted
 from .._base.dtypes import on_host
+from .._base.structure import reads
 from .._newton.complementarity import Complementarity
 from .._solve.batch import solve_batch, solve_few
 from .._solve.outline import may_use_newton
@@ -111,13 +113,15 @@ class Job:
     def check_randomness(self) -> None:
         """Warn of a sampler whose games do not come from its key, or not from that alone."""
 
-        def program() -> str:
+        def trace() -> Any:
             draw = jax.jit(lambda index: jax.tree.leaves(self._game(self.point(0), index)))
-            return draw.lower(np.uint32(0)).as_text()
+            return draw.trace(np.uint32(0))
 
-        if "@main()" in (text := program()):  # an argument that is not used is dropped
+        first, second, canon = trace(), trace(), Canon()
+        alike = canon.jaxpr(first.jaxpr, self.sample) is canon.jaxpr(second.jaxpr, self.sample)
+        if not reads(first.jaxpr, 0):
             fault = f"puts nothing from its key into the game, so its {self.n} games are equal"
-        elif text != program():
+        elif not alike and first.lower().as_text() != second.lower().as_text():
             fault = "gives another game each time for the same key"
         else:
             return
