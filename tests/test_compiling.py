@@ -72,9 +72,9 @@ def test_the_first_programs_stay_small(game, most):
 def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    found = dict(compiling._options.__wrapped__(quick=True))
+    found = compiling._usable.__wrapped__()
     assert "xla_cpu_no_such_option" not in found
-    assert found["xla_backend_optimization_level"] == 0
+    assert "xla_backend_optimization_level" in found
 
 
 def test_the_accelerator_path_on_a_cpu(monkeypatch):
@@ -120,7 +120,7 @@ def test_a_cost_with_a_checkpoint_in_a_tiny_loop_compiles():
 
 def test_a_flag_of_the_user_has_the_last_word(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert "xla_backend_optimization_level" not in dict(compiling._options.__wrapped__(False))
+    assert "xla_backend_optimization_level" not in compiling._usable.__wrapped__()
 
 
 def test_only_a_short_sweep_by_newtons_method_skips_the_optimiser():

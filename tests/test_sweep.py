@@ -71,6 +71,7 @@ def test_the_table_has_the_closed_form_and_any_game_can_be_rebuilt(finished):
 
 
 def test_a_grid_uses_the_same_keys_at_each_point_and_floats_compile_once(tmp_path):
+    jax.random.key(0)  # which compiles once in a process
     with compilations() as events:
         result = run(tmp_path, 20, grid={"price": np.linspace(2, 5, 12)})
     assert len(events) < 6

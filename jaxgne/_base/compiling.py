@@ -41,7 +41,7 @@ def compiled(function: Callable[..., Any], quick: bool = False) -> Any:
 
 def jitted(function: Callable[..., Any], quick: bool) -> Any:
     """The same for a function that its owner calls outside any transformation, and may drop."""
-    return jax.jit(function, compiler_options=dict(_options(quick)) if _on_cpu() else None)
+    return jax.jit(function, compiler_options=_options(quick) if _on_cpu() else None)
 
 
 @functools.lru_cache(maxsize=256)
@@ -53,13 +53,18 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-@functools.cache
-def _options(quick: bool) -> tuple[tuple[str, Any], ...]:
-    """Those that XLA_FLAGS leaves open. They come and go, so each is tried if any is refused."""
+def _options(quick: bool) -> dict[str, Any]:
     usual = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": core_count()}
-    flags, chosen = os.environ.get("XLA_FLAGS", ""), usual | _QUICK_OPTIONS if quick else usual
-    wanted = tuple(option for option in chosen.items() if option[0] not in flags)
-    return wanted if _are_known(*wanted) else tuple(filter(_are_known, wanted))
+    chosen = usual | _QUICK_OPTIONS if quick else usual
+    return {name: value for name, value in chosen.items() if name in _usable()}
+
+
+@functools.cache
+def _usable() -> frozenset[str]:
+    """What XLA_FLAGS leaves open. Options come and go, so each is tried if any is refused."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = [pair for pair in (_CPU_OPTIONS | _QUICK_OPTIONS).items() if pair[0] not in flags]
+    return frozenset(dict(wanted if _are_known(*wanted) else filter(_are_known, wanted)))
 
 
 def _are_known(*options: tuple[str, Any]) -> bool:
