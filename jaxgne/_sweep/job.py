@@ -211,7 +211,7 @@ def check_column(what: str, name: Any, taken: Any = ()) -> None:
     if not isinstance(name, str):
         raise TypeError(f"{what} must be named by a string, not {name!r}.")
     if not is_metric(name, taken):
-        raise ValueError(f"{what} cannot be named {name!r}, which is another column of the table.")
+        raise ValueError(f"{what} cannot be named {name!r}, which is kept for another column.")
 
 
 def _flat(values: np.ndarray) -> np.ndarray:
