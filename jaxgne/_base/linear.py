@@ -149,7 +149,8 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
         return lax.linalg.lu(matrix)[::2]
     lu = lax.linalg.lu(jnp.column_stack([matrix, jnp.arange(size, dtype=matrix.dtype)]))[0]
     lu, eliminated = lu[:, :size], lu[:, size]
-    return lu, jnp.round(jnp.tril(lu, -1) @ eliminated + eliminated).astype(jnp.int32)
+    numbers = jnp.matmul(jnp.tril(lu, -1), eliminated, precision="highest") + eliminated
+    return lu, jnp.round(numbers).astype(jnp.int32)
 
 
 @_one_by_one
