@@ -8,6 +8,7 @@ import jaxgne as gne
 from tools.harness import result, table, timed
 
 ACCURACY = 1e-5
+MOST_TURNS, SECONDS = 21, 10  # a short race takes more turns, since the machine's speed drifts
 
 
 def draw(model, count, **sizes):
@@ -59,7 +60,9 @@ def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
         return *min(errors.items(), key=lambda pair: pair[1]), len(x)
 
     settings = {name: calibrate(solver) for name, solver in solvers.items()}
-    turns = [[run(settings[name][0])[1] for name, run in solvers.items()] for _ in range(repeats)]
+    turns = []
+    while len(turns) < repeats or (len(turns) < MOST_TURNS and np.sum(turns) < SECONDS):
+        turns.append([run(settings[name][0])[1] for name, run in solvers.items()])
     times = np.median(turns, axis=0) / [count for *_, count in settings.values()]
     accurate = next(iter(settings.values()))[1] <= ACCURACY
     ratios = [f"{time / times[0]:.3g}" if accurate else "no ratio" for time in times]
