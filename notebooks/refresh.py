@@ -15,7 +15,8 @@ from PIL import Image
 def outputs_of(source, names):
     """Run one cell. As in Jupyter, the value of a last expression is shown, and then figures."""
     module, printed = ast.parse(source), io.StringIO()
-    last = module.body.pop() if isinstance(module.body[-1], ast.Expr) else None
+    has_value = isinstance(module.body[-1], ast.Expr) and not source.rstrip().endswith(";")
+    last = module.body.pop() if has_value else None
     with contextlib.redirect_stdout(printed):
         exec(compile(module, "<cell>", "exec"), names)
         value = last and eval(compile(ast.Expression(last.value), "<cell>", "eval"), names)
