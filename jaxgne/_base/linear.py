@@ -133,10 +133,9 @@ def times(matrix: Array, vector: Array) -> Array:
 
 def factorise(matrix: Array) -> Operator:
     """The solve with a matrix, for several targets in turn."""
-    if len(matrix) <= MOST_ROWS:
-        return functools.partial(times, invert_pivoting(matrix))
     if len(matrix) <= MOST_INVERTED:
-        return functools.partial(times, invert(matrix))
+        inverse = invert_pivoting(matrix) if len(matrix) <= MOST_ROWS else invert(matrix)
+        return functools.partial(times, inverse)
     lu, order = _decompose(matrix)
     return lambda target: _substitute(lu, target[order])
 

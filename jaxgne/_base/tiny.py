@@ -1,6 +1,6 @@
 """Stacks of tiny matrices, eliminated side by side. A LAPACK call for each would cost far more.
 
-There is no pivoting, so each matrix needs a positive definite symmetric part.
+Only ``invert_pivoting`` takes any matrix. The others need a positive definite symmetric part.
 """
 
 import jax.numpy as jnp

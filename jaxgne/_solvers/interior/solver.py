@@ -19,7 +19,7 @@ from .report import Report
 
 MOST_ATTEMPTS = 10
 # Of one block of games. Beyond these, waiting for its slowest costs more than their kernels' calls.
-BLOCK_WORK, BLOCK_UNKNOWNS = 1e7, 1500
+BLOCK_WORK, BLOCK_SIZE = 1e7, 1500
 
 
 class _Tally(Pytree):
@@ -72,7 +72,7 @@ class InteriorPoint(Solver):
 
 def block_of(inclusion: Inclusion) -> int:
     problem = Complementarity(inclusion)
-    return int(min(BLOCK_WORK / choose_form(problem).work, BLOCK_UNKNOWNS / problem.size))
+    return int(min(BLOCK_WORK / choose_form(problem).work, BLOCK_SIZE / problem.size))
 
 
 def exact_point(problem: Complementarity, omega: Array) -> Point:
