@@ -8,7 +8,6 @@ from ._analysis.explain import explain_derivative
 from ._analysis.pure import pure_equilibrium
 from ._analysis.selection import select
 from ._analysis.verify import verify
-from ._base.cache import enable_cache
 from ._game.actions import Switches
 from ._game.aggregative import AggregativeGame
 from ._game.constraints import (
@@ -28,6 +27,7 @@ from ._game.nonsmooth import L1, MaxOf, Prox
 from ._game.regions import ConvexSet, Polyhedron
 from ._io.load import load
 from ._io.solution_file import load_solution, save_solution
+from ._jax.cache import enable_cache
 from ._sets.ball import Ball
 from ._sets.box import Box
 from ._sets.budget import Budget
@@ -36,8 +36,8 @@ from ._solve.batch import solve_batch
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._solve.unroll import unroll
-from ._solvers.status import Status
 from ._sweep.sweep import sweep
+from ._termination.status import Status
 
 __all__ = [
     "L1",

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgne as gne
+from jaxgne._jax.backend import Host
+from jaxgne._problem.complementarity import Complementarity
+from jaxgne._solve.request import as_request
+from jaxgne._solve.translation import Translation
 
 
 def _first(x, p):
@@ -64,6 +68,15 @@ def games_of(models):
 
 def member(batch, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+def problem_of(game):
+    """The game's complementarity problem, in float64."""
+    return Host(quick=True).run(_problem_of, as_request(game, None, None, 0, None).game)
+
+
+def _problem_of(game):
+    return Complementarity.of(Translation(game, np.dtype(float)).inclusion)
 
 
 def assert_close(found, wanted, atol=1e-6):

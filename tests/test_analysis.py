@@ -39,6 +39,7 @@ def test_a_maximum_does_not_verify():
     assert_close(gne.verify(game, [0.0]).gaps, [1])
 
 
+@pytest.mark.slow
 def test_a_flat_tail_does_not_verify():
     game = gne.Game([lambda x, _: -(x[0] - 2) * jax.nn.sigmoid(4 - x[0])], [1], local=gne.Box(0))
     for price in (900.0, 1e5):
@@ -67,6 +68,7 @@ def test_a_huge_bound_hides_no_gap(upper):
     assert check.exact
 
 
+@pytest.mark.slow
 def test_the_reason_for_a_derivative_of_nan():
     def reason(game):
         return gne.explain_derivative(game, gne.solve(game))
@@ -80,6 +82,7 @@ def test_the_reason_for_a_derivative_of_nan():
         gne.explain_derivative(duel(), [0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_constants_of_an_affine_game():
     found = gne.diagnose(duel())
     assert found.monotone
@@ -109,6 +112,7 @@ def test_a_nonlinear_game_is_sampled_within_its_sets():
     assert (np.sin(x) - np.sin(y)) @ (x - y) < 0
 
 
+@pytest.mark.slow
 def test_a_large_game_is_diagnosed_without_its_matrix():
     def game(own):
         return gne.AggregativeGame(

@@ -15,6 +15,7 @@ from jaxgne.games import Cournot
 from .common import assert_close, assert_solves, compilations, draw_models, duel, games_of, member
 
 
+@pytest.mark.slow
 def test_a_batch_equals_a_loop_and_a_vmap():
     games = games_of(draw_models(Cournot, 37, n_firms=6, n_markets=3))
     batch = gne.solve_batch(games)
@@ -38,6 +39,7 @@ def test_one_compilation_serves_every_batch_size():
         np.testing.assert_array_equal(part.x, whole.x[-len(part.x) :])
 
 
+@pytest.mark.slow
 def test_each_game_of_a_batch_has_its_own_status():
     limits = jnp.array([1.0, -1.0, 1.0, jnp.nan])
     wanted = [Status.SOLVED, Status.INFEASIBLE, Status.SOLVED, Status.NON_FINITE]
@@ -50,6 +52,7 @@ def test_each_game_of_a_batch_has_its_own_status():
     assert Status.NON_FINITE.message in sols.message
 
 
+@pytest.mark.slow
 def test_a_list_of_games_is_a_batch_and_may_be_warm_started():
     games = [duel(b) for b in (0.8, 1, 1.2)]
     sols = gne.solve_batch(games)
@@ -57,6 +60,7 @@ def test_a_list_of_games_is_a_batch_and_may_be_warm_started():
     assert gne.solve_batch(games, init=sols).iterations.tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing_and_hold_no_memory():
     kinds = [float, np.float64, jnp.asarray, lambda b: np.array(b), lambda b: 1]
     limits = [kinds[i % 5](b) for i, b in enumerate(np.linspace(0.1, 1.9, 200).tolist())]
@@ -74,6 +78,7 @@ def test_new_numbers_compile_nothing_and_hold_no_memory():
     assert len(jax.live_arrays()) < arrays + 20
 
 
+@pytest.mark.slow
 def test_solve_inside_jit_is_traced_once_and_reports_bad_numbers():
     @jax.jit
     @chex.assert_max_traces(1)

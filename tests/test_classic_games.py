@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxgne as gne
 
@@ -38,6 +39,7 @@ def test_river_basin():
     assert_close(sol.multipliers[0], [0.574360, 0])
 
 
+@pytest.mark.slow
 def test_murphy_sherali_soyster():
     def cost(x, total, firm, _):
         c, beta = firm

@@ -107,7 +107,10 @@ def test_games_that_do_not_clear_go_on_in_a_batch_as_alone():
     sols = gne.solve_batch(games, tol=1e-12, max_iter=3000)
     assert sols.status[:3].tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE]
     assert_close(sols.x[:2], [exact(p)[0] for p in data[:2]])
-    assert sols.iterations[0] < sols.iterations[1]
+    # The totals take a few steps on the first. They refuse the second, whose markets leak, and so
+    # leave all of it to the interior point.
+    interior = gne.solve(games[1], gne.methods.InteriorPoint(), tol=1e-12)
+    assert sols.iterations[0] <= 6 and sols.iterations[1] == interior.iterations
     for index, each in enumerate(games):
         alone = gne.solve(each, tol=1e-12, max_iter=3000)
         assert alone.status == sols.status[index]
@@ -115,6 +118,7 @@ def test_games_that_do_not_clear_go_on_in_a_batch_as_alone():
             assert_close(alone.x, sols.x[index], 1e-9)
 
 
+@pytest.mark.slow
 def test_warm_starts_limits_and_histories_count_its_steps():
     p = draw(0)
     sol = gne.solve(game(p), history=lambda x: x, max_iter=50)

@@ -31,6 +31,7 @@ def test_compare_prints_a_row_for_each_method(capsys):
     assert rows["relaxed:proximal-point"][0] == "3/3"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", ["sweep cournot --method FoRB", "compare cournot --methods forb"]
 )

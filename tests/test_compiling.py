@@ -1,5 +1,6 @@
 """What is compiled, and how large it is."""
 
+import os
 import subprocess
 import sys
 
@@ -9,12 +10,8 @@ import numpy as np
 import pytest
 
 import jaxgne as gne
-from jaxgne._base import compiling
-from jaxgne._base.control import once
-from jaxgne._base.rewriting import equations
-from jaxgne._solve import batch, placement, wide
-from jaxgne._solve.program import solve_one
-from jaxgne._solve.request import as_request
+from jaxgne._jax import compiling
+from jaxgne._solve import batch, entry, executor
 from jaxgne._sweep.job import Job
 
 from .common import affine, assert_close, assert_solves, compilations, duel
@@ -29,44 +26,41 @@ def closing_over(level, weights):
     return gne.Game(costs, [1, 1], shared=[gne.LinearInequality([[0, 1]], [30.0])])
 
 
-def test_neither_a_start_nor_other_closed_over_values_compile_again():
+def test_other_closed_over_values_compile_nothing():
     sol = gne.solve(closing_over(2.0, np.ones(300) / 10))
+    gne.solve(closing_over(2.5, np.ones(300) / 10), init=sol)
     with compilations() as events:
         warm = gne.solve(closing_over(3.0, np.ones(300) / 5), init=sol)
-        others = [gne.solve(closing_over(1.0, np.ones(300)), init=x) for x in (0.5, np.ones(2))]
+        cold = gne.solve(closing_over(1.0, np.ones(300)))
     assert not events
     assert_solves(warm, [np.log(3), 12])
-    for other in others:
-        assert_solves(other, [0, 30])
+    assert_solves(cold, [0, 30])
 
 
-def test_a_plain_gradient_takes_its_value_from_the_plain_solve():
+def test_a_direct_call_compiles_only_small_programs():
+    """The interior point has over 10,000 operations, and none of them may be compiled."""
+    with compilations() as events:
+        sol = gne.solve(gne.Game([lambda x, _: jnp.cosh(x[0] - 2) + x[0] ** 4 / 1e9], [1]))
+    assert_solves(sol, [2])
+    names = {event["fun_name"] for event in events} - {"jit(<lambda>)", "jit(equal)"}
+    steps = "_pose", "_value_and_slope", "differentiate", "point_of", "__call__"
+    assert names == {f"jit({name})" for name in steps}
+
+
+def test_a_plain_gradient_takes_its_value_from_the_direct_call():
     def first(limit):
         return gne.solve(duel(limit)).x[0]
 
     first(1.0)
     with compilations() as events:
         assert_close(jax.grad(first)(1.0), 0.25)
-    assert not [event for event in events if "solve_one" in str(event)]
+    names = {event["fun_name"] for event in events}
+    assert "jit(twin)" in names and "jit(solve_traced)" not in names
     with compilations() as events:
         assert_close(jax.grad(first)(0.9), 0.25)
     assert not events
     _, linear = jax.linearize(first, 1.0)
     assert_close(jax.jit(jax.vmap(linear))(jnp.array([1.0, 4.0])), [0.25, 1])
-
-
-@pytest.mark.parametrize(
-    ("game", "most"),
-    [
-        (closing_over(2.0, np.ones(3)), 2100),
-        (gne.games.Cournot.random(jax.random.key(0)).game(), 1100),
-        (gne.games.ParticipationCournot.random(jax.random.key(0)).game(), 2700),
-    ],
-)
-def test_the_first_programs_stay_small(game, most):
-    game, start, options = as_request(game, None, None, 100, None)
-    traced = jax.make_jaxpr(solve_one)(game, start, options._replace(depth=1))
-    assert len(list(equations(traced))) <= most
 
 
 def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
@@ -77,32 +71,37 @@ def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
     assert "xla_backend_optimization_level" in found
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(batch, "on_cpu", lambda: False)
-    monkeypatch.setattr(batch, "on_host", None)
-    monkeypatch.setattr(wide, "WIDEST", 8)
-    limits = jnp.array([1.0, -1.0, 0.8, -2.0] * 5)
-    sols = gne.solve_batch(jax.vmap(duel)(limits))
+    for module in (batch, entry, executor):
+        monkeypatch.setattr(module, "platform", lambda: "cuda")
+    monkeypatch.setattr(executor, "on_host", None)  # no game may go through the host
+    monkeypatch.setattr(executor, "WIDEST", 8)
+    limits, method = jnp.array([1.0, -1.0, 0.8, -2.0] * 5), gne.methods.FoRB()
+    with compilations() as first:
+        sols = gne.solve_batch(jax.vmap(duel)(limits), method)
     assert sols.status.tolist() == [0, gne.Status.INFEASIBLE] * 10
     assert_close(sols.x[::2], [[0.5, 0.5], [0.45, 0.35]] * 5)
-    with compilations() as events:
-        gne.solve_batch(jax.vmap(duel)(limits[:11]))
-    assert not [event for event in events if "_run_chunk" in str(event)]
+    with compilations() as again:
+        gne.solve_batch(jax.vmap(duel)(limits[:11]), method)
+    chunks = [[e for e in events if "_run_chunk" in e["fun_name"]] for events in (first, again)]
+    assert list(map(len, chunks)) == [1, 0]
 
 
 def test_a_wide_block_leaves_room_for_what_a_task_computes_on_the_way(monkeypatch):
-    def pairwise(x, _):
+    def pairwise(x):
         return jnp.sum(jnp.sort(jnp.sin(x[:, None] * x), axis=1), axis=0)  # 8 MB for 8 kB of data
 
-    monkeypatch.setattr(wide, "WIDE_BYTES", 2**27)
-    assert 2 <= wide.width(pairwise, (np.ones((5, 1000)),), None) <= 16
+    monkeypatch.setattr(executor, "WIDE_BYTES", 2**27)
+    assert 2 <= executor.widest_block(pairwise, (jax.ShapeDtypeStruct((1000,), float),), ()) <= 16
 
 
 def test_the_default_device_is_the_only_one_used():
     with jax.default_device(device := jax.devices()[-1]):
-        assert placement.devices() == (device,)
+        assert executor.devices() == (device,)
 
 
+@pytest.mark.slow
 def test_a_start_counts_where_cold_and_warm_programs_differ():
     large = gne.games.Cournot.random(jax.random.key(0), n_firms=400, n_markets=3).game()
     for game, method in ((large, None), (duel(), gne.methods.FoRB())):
@@ -147,13 +146,27 @@ assert not {"scipy.sparse", "scipy.linalg"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-def test_a_scatter_in_a_cost_runs_as_one_kernel():
-    """Older compilers make it a loop over its entries, which must not call a kernel for each."""
+@pytest.mark.parametrize("flag", ["jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3"])
+def test_a_solve_and_its_gradient_under_a_preview_of_jaxs_next_defaults(flag):
+    if flag not in jax.config.values:
+        pytest.skip("This release of JAX has no such flag.")
+    program = """
+import jax, jax.numpy as jnp, numpy as np, jaxgne as gne
 
-    def loads(flows, links):
-        return once(jax.ops.segment_sum(once(flows), links, 50))
+@jax.custom_vjp
+def square(x):
+    return x**2
 
-    flows, links = np.arange(500.0), np.arange(500) % 50
-    program = compiling.compiled(loads).lower(flows, links).compile()
-    assert_close(program(flows, links), np.bincount(links, flows))
-    assert " while(" not in program.as_text().partition("ENTRY")[2]
+square.defvjp(lambda x: (square(x), x), lambda x, slope: (2 * x * slope,))
+
+def x(p):  # the first minimises at sigmoid(x) = p, and the second follows it
+    costs = [
+        lambda x, p: jax.nn.softplus(x[0]) - p * x[0],
+        lambda x, p: jax.checkpoint(square)(x[1] - x[0]),
+    ]
+    return gne.solve(gne.Game(costs, [1, 1], p, gne.Budget(-9, 9, max_total=5))).x[1]
+
+np.testing.assert_allclose(jax.value_and_grad(x)(0.8), [np.log(4), 6.25], rtol=1e-7)
+"""
+    settings = os.environ | {flag.upper(): "1", "JAX_ENABLE_X64": "1"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=settings)

@@ -42,6 +42,7 @@ def exactly(game, method=None):
     return sol.x, sol.multipliers
 
 
+@pytest.mark.slow
 def test_forward_reverse_and_second_order():
     def x(b):
         return gne.solve(duel(b)).x
@@ -55,6 +56,7 @@ def test_forward_reverse_and_second_order():
         assert_close(jax.jit(derivative)(1.0), wanted)
 
 
+@pytest.mark.slow
 def test_compositions_with_vmap_and_other_methods():
     def first(b):
         return gne.solve(duel(b), gne.methods.FoRB()).x[0]
@@ -64,6 +66,7 @@ def test_compositions_with_vmap_and_other_methods():
     assert_close(jax.grad(lambda b: jax.jit(jax.vmap(first))(b).sum())(limits), wanted)
 
 
+@pytest.mark.slow
 def test_constraint_data_bounds_and_closed_over_values():
     def solve(data):
         def taxed(x, _):
@@ -142,6 +145,7 @@ def test_fields_of_a_batch_of_models(model):
     assert_matches_differences(solve, draw_models(model, 3))
 
 
+@pytest.mark.slow
 def test_mixed_strategies():
     def solve(data):
         interaction = jnp.array([[0, 1], [-1, 0]]) * data[0]
@@ -165,6 +169,7 @@ def test_unique_sales_where_the_strategies_are_not():
     assert_matches_differences(lambda f: exactly(dataclasses.replace(model, **f).game()), fields)
 
 
+@pytest.mark.slow
 def test_near_a_bound_is_not_at_it_and_a_kink_takes_the_bound():
     slope = jax.jit(jax.grad(lambda p: gne.solve(affine([[1]], -p[None], lower=0)).x[0]))
     assert [round(float(slope(p)), 9) for p in (5e-4, 1e-12, 0.0, -5e-4)] == [1, 1, 0, 0]
@@ -173,6 +178,7 @@ def test_near_a_bound_is_not_at_it_and_a_kink_takes_the_bound():
     assert_close(slope(3.001), 0)
 
 
+@pytest.mark.slow
 def test_a_constraint_stated_twice_and_an_infinite_one():
     def x(b):
         return gne.solve(duel(b, A=np.ones((3, 2)), upper=np.inf)).x
@@ -182,6 +188,7 @@ def test_a_constraint_stated_twice_and_an_infinite_one():
         assert_close(found, [[0.125, 0.125, 0], [0.375, 0.375, 0]])
 
 
+@pytest.mark.slow
 def test_a_quantity_with_no_derivative_gets_nan():
     slopes = jax.jit(
         lambda w: jax.grad(lambda q: w @ gne.solve(affine([[1, 1], [1, 1]], q * jnp.ones(2))).x)(
@@ -192,6 +199,7 @@ def test_a_quantity_with_no_derivative_gets_nan():
     assert np.isnan(slopes(jnp.array([1.0, 0.0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("policy", "failed"), [("nan", np.nan), ("zero", 0.0)])
 def test_failed_games(policy, failed):
     def total(b, cost):
@@ -213,6 +221,7 @@ def test_a_large_gradient_forms_no_matrix_and_stores_no_iterates():
     assert memory(100) == memory(10**6) < 300 * 8 * 100_000
 
 
+@pytest.mark.slow
 def test_unrolled_steps_can_be_learnt():
     def x(data):
         method = gne.methods.FoRB({"x": data[:2], "multipliers": data[2]})
@@ -226,6 +235,7 @@ def test_unrolled_steps_can_be_learnt():
     assert_close(long(1.0), [0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_wide_total():
     """Forty users of two variables each load sixty links, which outnumber a user's decisions."""
     routes = np.random.default_rng(0).random((40, 60, 2)) / 10
@@ -244,6 +254,7 @@ def test_a_gradient_through_a_wide_total():
     assert_close(jax.grad(total)(1.0), wanted)
 
 
+@pytest.mark.slow
 def test_price_takers_on_a_wide_total_with_capacities():
     """Their Newton system has one unknown for each link. DAQP solves the potential."""
     rng = np.random.default_rng(0)

@@ -27,6 +27,7 @@ def test_cournot_costs_are_recovered_from_observed_equilibria():
     assert result.history.loss[-1] < 1e-8 * result.history.loss[0]
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_failed_games_are_left_out():
     result = gne.design(
         lambda b, shift: duel(b + shift),
@@ -42,6 +43,7 @@ def test_bounds_hold_and_failed_games_are_left_out():
     assert_close(result.loss, 0.5)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_stops_the_descent_and_keeps_the_best():
     result = gne.design(duel, lambda sol, b: sol.x.sum(), 1.0, optax.sgd(0.4))
     assert not result.completed

@@ -15,9 +15,15 @@ PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 SAMPLES = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in PAGES.items()}
+QUICK = {"README.md", "architecture.md"}
+WITH_CODE = [
+    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+    for name in sorted(SAMPLES)
+    if SAMPLES[name]
+]
 
 
-@pytest.mark.parametrize("page", sorted(name for name, code in SAMPLES.items() if code))
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_the_code_on_a_page_runs(page):
     names = {}
     exec("\n".join(SAMPLES[page]), names)  # the pages hold assertions of their own

@@ -12,11 +12,12 @@ from scipy import optimize
 
 import jaxgne as gne
 from fields import crossing, platoon
-from jaxgne._newton.complementarity import Complementarity
-from jaxgne._newton.dense import Dense
-from jaxgne._newton.forms import choose_form
-from jaxgne._newton.riccati import Riccati
-from jaxgne._solve.problem import Problem
+from jaxgne._kkt.dense import Dense
+from jaxgne._kkt.forms import Form, choose_form
+from jaxgne._kkt.riccati import Riccati
+from jaxgne._problem.operator import KKTOperator
+
+from .common import problem_of
 
 OWN = (slice(0, 1), slice(1, 3))
 
@@ -59,10 +60,6 @@ def riccati(lq, horizon):
     return np.array(states), np.array(inputs)
 
 
-def complementarity(game):
-    return Complementarity(Problem(game, np.dtype(float)).inclusion)
-
-
 @pytest.mark.parametrize("horizon", [6, pytest.param(203, marks=pytest.mark.slow)])
 def test_an_lq_game_agrees_with_the_open_loop_riccati_solution(horizon, tmp_path):
     for seed in range(3):
@@ -96,6 +93,7 @@ def test_gradients_of_a_batch_agree_with_differences_of_the_riccati_solution(hor
         assert found == pytest.approx((outside(lq, 1e-6) - outside(lq, -1e-6)) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_closed_loop_in_scan_and_vmap_follows_daqp():
     steps, fleets = 12, [platoon.draw(seed, n_cars=3, horizon=8) for seed in (0, 1)]
     runs = [platoon.drive(cars._replace(position=-8.3 * np.arange(3)), steps) for cars in fleets]
@@ -179,8 +177,9 @@ def test_no_player_has_a_better_plan_within_its_own_constraints(horizon):
         assert gne.verify(game, 0.5 * sol.inputs).gaps.max() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_riccati_form_is_the_dense_newton_system():
-    problem = complementarity(every_kind(7, weights=[1.0, 2.0]))
+    problem = problem_of(every_kind(7, weights=[1.0, 2.0]))
 
     @jax.jit
     def readings(omega, v, costless, margin):
@@ -188,7 +187,8 @@ def test_the_riccati_form_is_the_dense_newton_system():
             solves = (f(1 + v**2, v**2)(v) for f in (K.factorise, K.factorise_transposed))
             return K @ v, jax.linear_transpose(K.__matmul__, v)(v)[0], K.diagonal(), *solves
 
-        ours, dense = (f.at(problem.without_costs(costless), omega)[1] for f in (Riccati, Dense))
+        operator = KKTOperator(problem.functions._replace(costless=costless))
+        ours, dense = (f.at(operator, omega)[1] for f in (Riccati, Dense))
         return read(ours), read(dense), ours.is_convex(None, margin + 0 * v), dense.matrix
 
     omega, v = np.random.default_rng(0).normal(size=(2, problem.size))
@@ -201,8 +201,9 @@ def test_the_riccati_form_is_the_dense_newton_system():
 
 
 def test_the_work_of_a_newton_step_is_linear_in_the_horizon():
-    short, long = (choose_form(complementarity(lq_game(draw_lq(0), T))) for T in (100, 1000))
-    assert short.at == long.at == Riccati.at and long.work <= 10 * short.work
+    games = (lq_game(draw_lq(0), T) for T in (100, 1000))
+    (short, little), (long, much) = (choose_form(problem_of(game).functions) for game in games)
+    assert short == long == Form.RICCATI and much <= 10 * little
 
 
 @pytest.mark.slow
@@ -240,9 +241,9 @@ def test_advance_shifts_the_plan_and_its_multipliers():
 def test_a_convex_constraint_on_a_nonlinear_plant_is_not_taken_for_convex():
     disc = gne.ConvexInequality(lambda x, t, p: x @ x - 1)
     only = {"state_constraints": [disc], "stage_constraints": [], "final_constraints": []}
-    assert not complementarity(every_kind(2, **only)).inclusion.convex
+    assert not problem_of(every_kind(2, **only)).inclusion.convex
     linear = every_kind(2, dynamics=lambda x, u, t, p: jnp.cos(t) * x + u[:2], **only)
-    assert complementarity(linear).inclusion.convex
+    assert problem_of(linear).inclusion.convex
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import jaxgne as gne
-from jaxgne._game.elimination import eliminate_switches
+from jaxgne._problem.presolve.switches import eliminate_switches
 from tools import programs
 
 from .common import assert_close
@@ -64,6 +64,7 @@ def answer(local, data):
     return programs.solve_clarabel(sparse.csc_matrix(P), q, A, lower, upper).reshape(2, N, M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [stacked, scaled_in_a_loop, with_a_quota])
 def test_the_switches_go_however_the_rows_are_written(local):
     game = market(local, DATA)
@@ -87,6 +88,7 @@ VARIANTS = [
 BATCH = jax.tree.map(lambda *leaves: np.stack(leaves), *VARIANTS)
 
 
+@pytest.mark.slow
 def test_numbers_that_forbid_the_reduction_get_the_game_as_stated():
     sols = gne.solve_batch(jax.vmap(lambda data: market(stacked, data))(BATCH))
     assert sols.success.all()
@@ -105,6 +107,7 @@ def outcome(most, data):
     return jnp.stack([sol.x, sol.expected_actions])
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_game_as_stated():
     assert_close(jax.jacrev(outcome)(0.0, DATA), differences(DATA), 1e-5)
 

@@ -26,6 +26,7 @@ def test_all_three_equilibria_of_a_coordination_game():
     assert not events
 
 
+@pytest.mark.slow
 def test_both_parts_of_harkers_set(tmp_path):
     costs = {
         "one": lambda x, _: x["one"] * (x["one"] + 8 * x["two"] / 3 - 34),

@@ -10,7 +10,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne import methods
-from jaxgne._solve import batch
+from jaxgne._solve import entry, executor
 
 from .common import draw_models, games_of
 from .fleet import NETWORKS, fleet
@@ -29,6 +29,7 @@ def assert_lowers(function, *arguments):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(methods.__all__) - {"Method"}))
 def test_every_method(name):
     method, game = getattr(methods, name)(), fleet("potential", equal=True)
@@ -39,8 +40,10 @@ def test_every_method(name):
         assert_lowers(lambda game: gne.solve(game, method, network=network), game)
 
 
+@pytest.mark.slow
 def test_a_wide_batch_and_its_gradient_in_float32(monkeypatch):
-    monkeypatch.setattr(batch, "on_cpu", lambda: False)
+    for module in (entry, executor):
+        monkeypatch.setattr(module, "platform", lambda: "cuda")
     with jax.enable_x64(False):
         models = draw_models(gne.games.RateControl, 100)
         assert_lowers(lambda models: gne.solve_batch(games_of(models)), models)

@@ -44,6 +44,7 @@ def test_road_grid(seed):
     assert_close(link_flows(network), roads.answer(network), 0.01)  # of thousands of vehicles
 
 
+@pytest.mark.slow
 def test_toll_gradient_though_the_origins_flows_are_not_unique():
     network = road_grid()
 
@@ -111,6 +112,7 @@ def logit_verdicts():
     return np.asarray(sols.success), errors <= 1e-4
 
 
+@pytest.mark.slow
 def test_nearly_all_logit_markets_are_solved(logit_verdicts):
     solved, right = logit_verdicts
     assert np.sum(solved & right) >= 990

@@ -171,6 +171,7 @@ def test_a_shared_limit_on_actions_holds_in_expectation():
     assert_verifies(game, sol)
 
 
+@pytest.mark.slow
 def test_costs_made_in_a_loop_are_merged_and_keep_their_own_numbers():
     sizes, weights = [1, 2] * 9 + [1], np.linspace(1, 2, 19)
     ends = np.cumsum(sizes)

@@ -1,4 +1,4 @@
-"""The interior-point solver, and each form of its Newton system."""
+"""The interior-point solver."""
 
 import jax
 import jax.numpy as jnp
@@ -7,95 +7,9 @@ import pytest
 
 import jaxgne as gne
 from fields import batteries
-from jaxgne._base.tiny import invert_pivoting
-from jaxgne._newton.agents import Agents
-from jaxgne._newton.complementarity import Complementarity
-from jaxgne._newton.dense import Dense
-from jaxgne._newton.forms import choose_form
-from jaxgne._newton.matrix_free import MatrixFree
-from jaxgne._newton.sparse import Sparse
-from jaxgne._newton.system import System
-from jaxgne._solve.problem import Problem
 from jaxgne.methods import FoRB, InteriorPoint
 
 from .common import assert_close, assert_solves, duel, matrix_game
-
-RANDOM = np.random.default_rng(0)
-MIX = RANDOM.normal(size=(6, 6))
-
-
-def _apart(x, total, agent, _):
-    return agent * x @ x + x @ (total + total**3)
-
-
-def _tied(x, total, agent, _):
-    return agent * jnp.sum((MIX @ x) ** 2) + jnp.cosh(x[0] - x[1]) + x @ (MIX.T @ MIX @ total)
-
-
-def _aggregative(cost, local, shared):
-    return gne.AggregativeGame(cost, (7, 6), np.linspace(1, 2, 7), None, local, shared)
-
-
-STRUCTURES = {
-    "separate markets": _aggregative(_apart, gne.Box(0, 1), [gne.Capacity(1.0)]),
-    "no constraints": _aggregative(_apart, None, []),
-    "one row each": _aggregative(_apart, gne.Simplex(), [gne.Capacity(1.0)]),
-    "many rows each": _aggregative(_apart, gne.Polyhedron(RANDOM.normal(size=(9, 6)), 1.0), []),
-    "dense blocks": _aggregative(
-        _tied, gne.Ball(), [gne.LinearInequality(RANDOM.normal(size=(3, 42)), np.ones(3))]
-    ),
-}
-
-
-def _problem(game):
-    return Complementarity(Problem(game, np.dtype(float)).inclusion)
-
-
-@pytest.mark.parametrize("name", STRUCTURES)
-def test_every_form_solves_the_system_of_the_plain_jacobian(name):
-    size = jax.eval_shape(lambda: _problem(STRUCTURES[name]).lower).size
-    omega, diagonal, target = np.random.default_rng(1).uniform(0.1, 0.4, (3, size))
-    diagonal[::5] = np.inf
-    forms = [Agents.at] + [Agents.as_one, Dense.at, Sparse.at, MatrixFree.at] * (
-        name == "dense blocks"
-    )
-
-    @jax.jit
-    def results(game):
-        problem, found = _problem(game), []
-        for at in forms:
-            jacobian = at(problem, jnp.asarray(omega))[1]
-            systems = (System(jacobian, diagonal, jnp.ones(size), side) for side in (False, True))
-            solutions = [system.refine(target, jnp.zeros(size), 1e-14, 10)[0] for system in systems]
-            found.append((jacobian @ omega, jacobian.magnitude(omega), solutions))
-        return jax.jacfwd(problem.forward)(omega), found
-
-    (K, found), free = jax.device_get(results(STRUCTURES[name])), np.isfinite(diagonal)
-    matrix = K[free][:, free] + np.diag(diagonal[free])
-    for product, magnitude, solutions in found:
-        assert_close(product, K @ omega, 1e-10)
-        assert np.all(magnitude >= abs(K) @ omega - 1e-10)
-        for solution, side in zip(solutions, (matrix, matrix.T), strict=True):
-            assert_close(solution[free], np.linalg.solve(side, target[free]), 1e-9)
-            assert not solution[~free].any()
-
-
-def test_the_form_follows_the_structure():
-    def form(game):
-        chosen = []
-        jax.eval_shape(lambda: chosen.append(choose_form(_problem(game)).at))
-        return chosen[0]
-
-    def chain(mix):
-        return gne.Game.from_pseudogradient(lambda x, _: 3 * x + mix(x) - 1, [20_000])
-
-    assert form(duel()) == Dense.at
-    assert form(batteries.game(batteries.draw(0, 50))) == Agents.at
-    assert form(chain(lambda x: jnp.roll(x, 1))) == Sparse.at
-    assert (
-        form(chain(lambda x: jnp.cos(jnp.sort(x)) @ x * jnp.linalg.solve(jnp.eye(2), x[:2])[0]))
-        == MatrixFree.at
-    )
 
 
 def _near(x, target):
@@ -131,6 +45,7 @@ def test_a_warm_start_takes_a_few_steps():
     assert warm.iterations <= 4 < cold.iterations
 
 
+@pytest.mark.slow
 def test_under_transformations_and_in_float32():
     def first(b):
         return gne.solve(duel(b), InteriorPoint()).x[0]
@@ -159,11 +74,3 @@ def test_what_it_cannot_do_is_named():
     with pytest.raises(ValueError, match="cannot take a Prox"):
         gne.solve(game, InteriorPoint())
     assert_solves(gne.solve(game, FoRB()), [1.5])
-
-
-def test_tiny_matrices_are_inverted_with_pivots():
-    matrices = np.random.default_rng(0).normal(size=(50, 5, 5)) * (1 - np.eye(5))
-    matrices[0] = np.eye(5)[[2, 0, 4, 1, 3]] + 1e-20
-    np.testing.assert_allclose(
-        jax.vmap(invert_pivoting)(matrices), np.linalg.inv(matrices), 1e-9, 1e-12
-    )

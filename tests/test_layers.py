@@ -15,11 +15,13 @@ LAYERS = [
     "_solve",
     "_solvers",
     "_methods",
-    "_judge",
-    "_newton",
-    "_inclusion",
+    "_termination",
+    "_kkt",
+    "_problem",
     "_game",
     "_sets",
+    "_linalg",
+    "_jax",
     "_base",
 ]
 

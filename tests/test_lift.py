@@ -44,6 +44,7 @@ def exact(lower, upper, limit):
     return means @ clarabel.DefaultSolver(P, q, rows, bounds, cones, settings).solve().x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flat", [False, True])
 def test_bounds_that_cut_into_the_actions(flat):
     rng = np.random.default_rng(0)
@@ -58,6 +59,7 @@ def test_bounds_that_cut_into_the_actions(flat):
     assert_close(np.sum(np.stack(sols.probabilities, 1) * ACTIONS, -1), wanted, 1e-7)
 
 
+@pytest.mark.slow
 def test_bounds_that_miss_the_actions_and_the_slopes_in_bounds():
     assert gne.solve(lifted([0, 3.5, 0], [9, 9, 9], 99.0)).status == gne.Status.INFEASIBLE
     data = np.array([0.3, 1.7, 0.2, 1.5, 2.8, 2.3, 4.6])

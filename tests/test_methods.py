@@ -14,6 +14,7 @@ from tools import programs
 from .common import affine, assert_close, assert_solves, duel, matrix_game
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [FoRB, PreconditionedFoRB])
 @pytest.mark.parametrize("steps", ["auto", "theory"])
 def test_methods_need_no_steps_from_the_user(kind, steps):
@@ -26,6 +27,7 @@ def test_methods_need_no_steps_from_the_user(kind, steps):
     assert sol.iterations < 600
 
 
+@pytest.mark.slow
 def test_automatic_steps_cope_with_a_nonlinear_game_and_prove_infeasibility():
     model = gne.games.RateControl.random(jax.random.key(0))
     assert_solves(gne.solve(model.game(), FoRB()), gne.solve(model.game()).x, 1e-5)
@@ -34,12 +36,14 @@ def test_automatic_steps_cope_with_a_nonlinear_game_and_prove_infeasibility():
     assert sol.iterations < 1000
 
 
+@pytest.mark.slow
 def test_bforb_solves_matching_pennies_from_a_skewed_start():
     sol = gne.solve(matrix_game([[1, -1], [-1, 1]]), BFoRB(), init=[0.9, 0.1, 0.2, 0.8])
     assert_solves(sol, 0.5)
     assert 0 < sol.iterations < 1000
 
 
+@pytest.mark.slow
 def test_bforb_reaches_the_boundary_of_the_simplex():
     sol = gne.solve(matrix_game([[1, -1], [-1, 1], [5, 5]]), BFoRB(), tol=1e-12)
     assert_solves(sol, [0.5, 0.5, 0, 0.5, 0.5], 1e-10)
@@ -85,6 +89,7 @@ def paper_bforb(actions, p, gamma, zeta, count):
     return x, y, mu, lam
 
 
+@pytest.mark.slow
 def test_bforb_iterates_are_the_papers():
     actions = [np.array([0.0, 1]), np.array([0.0, 1, 2]), np.array([0.0, 1, 2, 3])]
     p = {"fee": np.array([0.3, 0.2, 0.1]), "M": np.array([[0, 1, -2], [-1, 0, 1], [2, -1, 0]]) / 5}

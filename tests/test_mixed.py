@@ -75,6 +75,7 @@ def test_a_table_equals_the_same_costs_written_as_an_interaction():
     assert_verifies(tabled, one)
 
 
+@pytest.mark.slow
 def test_a_general_sum_game_is_solved_truly_or_not_at_all():
     tables = np.random.default_rng(2).normal(size=(20, 3, 2, 3, 2))
     sols = gne.solve_batch(jax.vmap(gne.FiniteGame)(tables), max_iter=3000)
@@ -134,6 +135,7 @@ def flows():
     return models, gne.solve_batch(games_of(models))
 
 
+@pytest.mark.slow
 def test_flow_control_agrees_with_slsqp_on_its_potential(flows):
     models, sols = flows
     assert sols.success.all()
@@ -161,6 +163,7 @@ def test_flow_control_agrees_with_slsqp_on_its_potential(flows):
     assert_verifies(member(models, 0).game(), member(sols, 0))
 
 
+@pytest.mark.slow
 def test_samples_meet_the_capacities_on_average_and_stay_in_the_support(flows):
     models, sols = flows
     draws = np.asarray(sols.sample(KEY, 20_000))
@@ -291,6 +294,7 @@ def _linear_cost(action, _, costs):
     return action @ costs
 
 
+@pytest.mark.slow
 def test_bforb_leaves_pure_strategies_that_it_has_met_or_started_from():
     actions = [[[1, 0], [0, 1]], [[1, 0], [0, 1], [1, 1]], [[2, 0], [0, 1], [1, 1], [3, 3]]]
     sol = None
@@ -308,6 +312,7 @@ def _near_target(x, total, target, _):
     return jnp.sum((x - target) ** 2) + 0.1 * x @ total
 
 
+@pytest.mark.slow
 def test_bforb_on_a_lifted_game_starts_from_a_distant_pure_solution():
     def game(targets):
         copies = gne.AggregativeGame(_near_target, (3, 1), np.array(targets))

@@ -55,6 +55,7 @@ def test_participation_cournot_agrees_with_clarabel(method, count):
         assert np.all(actions.sum(-1) <= models.max_markets[:, firm, None])
 
 
+@pytest.mark.slow
 def test_rate_control_meets_the_kkt_conditions_of_its_costs():
     models = draw_models(RateControl, 64)
     sols = gne.solve_batch(games_of(models))
@@ -104,6 +105,7 @@ def test_affine_ev_charging_agrees_with_clarabel_and_the_limit_binds(scenario):
     assert sol.multipliers[0][3] > 0.1
 
 
+@pytest.mark.slow
 def test_power_law_ev_charging_is_a_wardrop_equilibrium():
     m = EVCharging.random(jax.random.key(0), n_vehicles=40, scenario="power-law")
     sol = gne.solve(m.game())

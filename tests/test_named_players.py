@@ -39,6 +39,7 @@ def assert_named(found, wanted):
     jax.tree.map(assert_close, found, wanted)
 
 
+@pytest.mark.slow
 def test_a_batch_is_started_read_saved_and_rebuilt_by_name(tmp_path):
     def solve(caps):
         init = {"agency": np.array(caps), "plant": 1.0, "grid": [1, 2, 3]}

@@ -93,6 +93,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_forward_methods_equal_a_loop_over_the_agents(name):
     (step, evaluations, rounds), states = LOOPS[name], [np.zeros((3, N, 2))] * 2
@@ -113,6 +114,7 @@ def test_forward_methods_equal_a_loop_over_the_agents(name):
     assert_close(sol.history.rounds, rounds * np.arange(41))
 
 
+@pytest.mark.slow
 def test_distributed_bforb_equals_algorithm_2():
     game = gne.MixedGame(
         [[0, 1, 2]] * N,
@@ -162,6 +164,7 @@ def admm(x, z, prices):
     return new_x, z - SIGMA[:, None] * across(prices + 2 * excess(new_x)), prices + excess(new_x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "step", "inner"),
     [
@@ -183,6 +186,7 @@ def test_proximal_methods_equal_a_loop_over_the_agents(kind, step, inner):
     assert sol.rounds == sol.evaluations + 60 > 300
 
 
+@pytest.mark.slow
 def test_inertial_methods_and_cppp_follow_their_formulas():
     wear, price = KINDS["potential"][0], 0.3 * np.eye(2)
     game, steps = fleet("potential")._replace(params=price), {"x": 0.2, "multipliers": 0.1}
@@ -226,6 +230,7 @@ def test_inertial_methods_and_cppp_follow_their_formulas():
         assert sol.rounds == 20
 
 
+@pytest.mark.slow
 def test_success_needs_agreement_and_a_warm_start_keeps_the_local_state():
     game, method = fleet("rotating"), methods.FBF(STEPS)
     half = gne.solve(game, method, network=STAR, max_iter=20)
@@ -239,6 +244,7 @@ def test_success_needs_agreement_and_a_warm_start_keeps_the_local_state():
     assert not gne.solve(game, method, network=STAR, init=split, max_iter=0).success
 
 
+@pytest.mark.slow
 def test_linear_constraints_are_divided_among_unequal_players():
     rows = np.random.default_rng(1).uniform(0, 1, (3, 6))
     model = gne.games.Affine(
@@ -250,6 +256,7 @@ def test_linear_constraints_are_divided_among_unequal_players():
     assert [part.shape for part in sol.local_multipliers] == [(3, 2), (3, 1)]
 
 
+@pytest.mark.slow
 def test_ten_thousand_agents_need_no_square_array():
     game = gne.games.Cournot.random(jax.random.key(0), n_firms=10_000, n_markets=2).game()
     network = gne.Network.random(jax.random.key(1), 10_000, degree=6)

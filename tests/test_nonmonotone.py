@@ -15,6 +15,7 @@ def test_the_judge_knows_an_equilibrium_from_other_points():
     assert nonmonotone.nash_error(costs, np.zeros(4)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(3, 3), (2, 2, 2)], ids=str)
 def test_random_general_sum_games(sizes):
     solved, errors = nonmonotone.solve_finite(nonmonotone.draw_costs(sizes, 100))

@@ -51,6 +51,7 @@ def leader(limit, players=(0,)):
     return gne.Game(costs, [1, 1], shared=[gne.LinearInequality([[1, 1]], [limit], players)])
 
 
+@pytest.mark.slow
 def test_a_constraint_prices_only_its_players_in_batches_and_derivatives():
     limits = jnp.array([1.0, 3.0, 5.0])
     sols = gne.solve_batch(jax.vmap(leader)(limits))

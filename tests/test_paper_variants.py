@@ -113,6 +113,7 @@ def test_a_bad_setting_is_refused(message):
         MISTAKES[message]()
 
 
+@pytest.mark.slow
 def test_a_history_of_the_iterates_has_each_agents_multipliers():
     options = {"max_iter": COUNT, "history": "iterates"}
     states = [np.zeros((N + 1, 2))]
@@ -128,6 +129,7 @@ def test_a_history_of_the_iterates_has_each_agents_multipliers():
     assert_close(abs(copies - copies.mean(1, keepdims=True)).max((1, 2)), sol.history.consensus)
 
 
+@pytest.mark.slow
 def test_cppp_warns_of_a_price_that_is_not_symmetric(recwarn):
     method = methods.AggregativeProximalPoint("theory")
     gne.solve(fleet("potential"), method, max_iter=0)

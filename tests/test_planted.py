@@ -8,6 +8,7 @@ import jaxgne as gne
 from tools import planted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "count", "nonlinear"),
     [(2, 300, False), (12, 300, False), (60, 30, False), (8, 200, True)],
@@ -33,6 +34,7 @@ def test_planted_conflicts_are_proved_infeasible():
         assert sol.status == gne.Status.INFEASIBLE, (seed, sol)
 
 
+@pytest.mark.slow
 def test_a_large_skew_game_is_solved_without_a_matrix():
     size = 3000
     answer = np.random.default_rng(0).normal(size=size).clip(-1, 1)

@@ -18,24 +18,32 @@ NONLINEAR = ["guards", "guards-huge", "logit", "logit-huge", "logit-sizes", "sad
 PENALTIES = ["penalty", "penalty-large"]
 
 
+# The games of 64 that must get their true status, where that is not all. In the other saddles a
+# player's cost is not convex, so they must end NOT_CONVEX.
+LEAST_RIGHT = {("saddles", "float64"): 0, ("penalty-large", "float32"): 0}
+
+
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, "float64") for name in LINEAR + PENALTIES + NONLINEAR]
     + [(name, "float32") for name in LINEAR + PENALTIES],
 )
-def test_no_verdict_is_false(name, dtype):
-    family = hostile.GAMES[name]
-    verdicts = judge(family, 64, dtype)
+def test_no_verdict_is_false_and_the_games_are_solved(name, dtype):
+    verdicts = judge(hostile.GAMES[name], 64, dtype)
     assert not np.flatnonzero(verdicts.false).tolist()
-    if family.monotone and family.truth == gne.Status.SOLVED and dtype == "float64":
-        assert not np.flatnonzero(~verdicts.right).tolist()
+    assert verdicts.right.sum() >= LEAST_RIGHT.get((name, dtype), 64)
+    if name == "saddles":
+        assert np.all(verdicts.right | (verdicts.status == gne.Status.NOT_CONVEX))
 
 
-@pytest.mark.parametrize("name", ["d-parallel-rows", "d-unequal-limits", "d-price-takers"])
-def test_no_derivative_is_finite_and_wrong(name):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "share"), [("d-parallel-rows", 0.7), ("d-unequal-limits", 1), ("d-price-takers", 1)]
+)
+def test_derivatives_are_right_or_nan(name, share):
     checks = check(hostile.DERIVATIVES[name], 64)
     assert not np.argwhere(checks.wrong).tolist()
-    assert checks.right.any() or name == "d-price-takers"  # which may all be refused
+    assert checks.right.mean() >= share
 
 
 @pytest.mark.parametrize("index", [95, 201])

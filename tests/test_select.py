@@ -21,6 +21,7 @@ OBJECTIVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_the_default_reaches_the_optimum_in_a_batch(name):
     (P, q), models = OBJECTIVES[name], draw_models(gne.games.Affine, 5)
@@ -46,11 +47,13 @@ def entropy(x, _):
 BEST = np.array([1 + np.log(2), 1 - np.log(2)]) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
 def test_a_nonlinear_objective_in_any_units_even_from_an_equilibrium(scale):
     assert_solves(gne.select(line(scale), entropy, init=[0.0, 1.0]), BEST, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_status_covers_the_selection():
     assert gne.solve(line(), init=[0.0, 1.0], max_iter=5).success
     assert gne.select(line(), entropy, init=[0.0, 1.0], max_iter=5).status == gne.Status.MAX_ITER
@@ -63,6 +66,7 @@ def test_the_status_covers_the_selection():
     assert gne.select(empty, lambda x, _: x @ x).status == gne.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_selection():
     def chosen(total, target):
         return gne.select(line(total=total), lambda x, _: (x[0] - target) ** 2 + 3 * x[1] ** 2).x
@@ -71,6 +75,7 @@ def test_the_derivative_of_a_selection():
     assert_close(slopes, [[0.75, 0.25], [0.25, -0.25]], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [TikhonovPFB(weight=0.3, accuracy=1.0), HSDM(weight=0.3, decay=0.8)]
 )

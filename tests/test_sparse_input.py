@@ -13,9 +13,9 @@ from scipy import optimize, sparse
 
 import jaxgne as gne
 from fields import platoon
-from jaxgne._base.closure import Closure
 from jaxgne._base.sparse import as_matrix, times
-from jaxgne._base.structure import is_affine
+from jaxgne._jax.closure import Closure
+from jaxgne._jax.structure import is_affine
 
 SQUARE = np.array([[2.0, 0, 1], [0, 3, 0], [-1, 0, 4]])
 ROWS = np.array([[1.0, 1, 0], [0, -1, 2]])
@@ -126,6 +126,7 @@ def test_polyhedra_and_inequalities_against_the_potential():
     assert_allclose(sol.x.ravel(), best.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_batches_from_lists_and_from_vmap():
     def scaled(factor):
         return game(with_values(SQUARE, factor * SQUARE[SQUARE != 0]), sparse.csr_array(ROWS))
@@ -137,6 +138,7 @@ def test_batches_from_lists_and_from_vmap():
         assert_allclose(gne.solve_batch(games).x, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_entries():
     def found(q, e):
         return gne.solve(game(with_values(SQUARE, q), with_values(ROWS, e)), tol=1e-10).x[0]

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from fields import roads
-from jaxgne._base import assembly
-from jaxgne._base.sparse_lu import sparse_diagonal, sparse_solve
-from jaxgne._base.triplets import Triplets
+from jaxgne._linalg import assembly
+from jaxgne._linalg.sparse_lu import sparse_diagonal, sparse_solve
+from jaxgne._linalg.triplets import Triplets
 
 SIZE = 12
 RANDOM = np.random.default_rng(0)
@@ -200,7 +200,7 @@ def test_a_large_system_on_one_core():
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax.numpy as jnp
-from jaxgne._base.sparse_lu import Triplets, sparse_solve
+from jaxgne._linalg.sparse_lu import Triplets, sparse_solve
 ones = jnp.ones(50_000)
 assert (sparse_solve(Triplets.of(lambda x: 3 * x, ones), ones, ones, ones) == 0.25).all()
 """

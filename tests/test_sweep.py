@@ -348,10 +348,10 @@ import jax, numpy as np, pandas as pd
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 import jaxgne as gne
-from jaxgne._solve import batch, placement
+from jaxgne._solve import batch, entry, executor
 from tests.samples import market
 if {wide}:
-    batch.on_cpu = placement.on_cpu = lambda: False
+    batch.platform = entry.platform = executor.platform = lambda: "cuda"
 shards, shard_map = [], jax.shard_map
 jax.shard_map = lambda *a, **k: shards.append(k["mesh"].size) or shard_map(*a, **k)
 x = gne.sweep(market, 4000, key=7, solutions=True, chunk_size=3500, progress=False)

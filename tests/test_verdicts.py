@@ -160,10 +160,11 @@ def test_a_far_solution_is_no_infeasibility(ratio, upper):
     assert gne.solve(game, FoRB(), max_iter=3000).status != Status.INFEASIBLE
 
 
-def test_a_chain_of_thirteen_decades_gets_no_false_verdict():
+def test_a_chain_of_thirteen_decades():
     game = _rows(np.ones(10), 30 * np.eye(9, 10) - np.eye(9, 10, 1), np.zeros(9), 1.0, 1e20)
     sol = gne.solve(game)
-    assert sol.status == Status.MAX_ITER or np.allclose(sol.x, 30.0 ** np.arange(10), rtol=1e-7)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 30.0 ** np.arange(10), rtol=1e-7)
 
 
 @pytest.mark.parametrize("method", [None, FoRB()])
@@ -196,6 +197,7 @@ def _log1p(x, total, _, p):
     return x[0] * (0.1 * total[0] + 1) - p * jnp.log1p(x[0])
 
 
+@pytest.mark.slow
 def test_a_huge_bound_leaves_the_derivative_alone():
     def first(p, upper):
         return gne.solve(gne.AggregativeGame(_log1p, (2, 1), None, p, gne.Box(0, upper))).x[0, 0]
@@ -205,6 +207,7 @@ def test_a_huge_bound_leaves_the_derivative_alone():
         assert_close(slope(5.0, upper), 1 / np.sqrt(0.49 + 6))  # (1 + x)(1 + 0.3x) = p
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wide", "gaps"), [(True, [1e-2, 1e-4, 1e-6, 1e-8]), (False, [0.3, 1e-2, 1e-3])]
 )
@@ -231,3 +234,13 @@ def test_a_slack_row_beside_a_large_variable_in_float32(target):
 
     with jax.enable_x64(False):
         assert jax.grad(second)(1.0) == 0
+
+
+@pytest.mark.parametrize("limit", [1e20, 1e30, 1e38])
+def test_a_huge_limit_in_float32_binds_nothing(limit):
+    with jax.enable_x64(False):
+        costs = [lambda x, _, i=i: x[i] - (i + 2) * jnp.log(1 + x[i]) for i in range(2)]
+        game = gne.Game(costs, [1, 1], None, gne.Box(0, None), [gne.Capacity(limit)])
+        sol = gne.solve(game)
+    assert sol.success and not sol.multipliers[0].any()
+    assert_close(sol.x, [1, 2], 1e-4)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgne._inclusion.scaling import measure
-from jaxgne._inclusion.tuning import Tuning
-from jaxgne._solve.problem import Problem
+from jaxgne._problem.steps.scaling import measure
+from jaxgne._problem.steps.tuning import Tuning
 from jaxgne._solve.start import as_start
+from jaxgne._solve.translation import Translation
 
 
 class Stepper:
@@ -21,7 +21,7 @@ class Stepper:
     """
 
     def __init__(self, game, method, network=None, init=None, objective=None):
-        problem = Problem(game, jnp.dtype(float))
+        problem = Translation(game, jnp.dtype(float))
         if objective is not None:
             value = problem.of_profile(objective)
             problem.inclusion = problem.inclusion._replace(objective=jax.grad(lambda x: value(x)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.vectors import finite_or
+from .._base.arrays import finite_or
 from .._game.formulation import Aggregate, BaseGame, Formulation, Parts, Term
 from .._sets.base import Shape
 from .._sets.duals import Range

@@ -14,6 +14,7 @@ from .._base.checks import as_count, as_real, check_data, check_ordered
 from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import select
 from .._game.formulation import BaseGame
+from .._jax.control import frozen
 from .._solve.batch import solve_batch
 from .._solve.solution import Solution
 from .._solve.solve import solve
@@ -132,7 +133,7 @@ class _Objective:
 
         def masked(solution: Solution, scenario: Any) -> Array:
             # A failed game's loss may hold NaN, which must not reach the gradient in params.
-            own = select(solution.success, params, jax.lax.stop_gradient(params))
+            own = select(solution.success, params, frozen(params))
             return jnp.where(solution.success, self._scalar(solution, own, scenario), 0)
 
         total, solved = jax.vmap(masked)(solution, scenarios).sum(), solution.success.sum()

@@ -11,14 +11,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._base.checks import as_count, is_traced
-from .._base.control import exact_products
-from .._base.linear import MOST_DENSE, as_matrix
-from .._base.vectors import Point, Vector
 from .._game.formulation import BaseGame
 from .._game.mixed import MixedGame
-from .._inclusion.scaling import measure
-from .._solve.problem import Problem
+from .._jax.control import exact_products
+from .._linalg.dense import MOST_DENSE, as_matrix
+from .._linalg.vectors import Point, Vector
+from .._problem.steps.scaling import measure
 from .._solve.request import as_request
+from .._solve.translation import Translation
 
 KRYLOV_DEPTH = 60
 
@@ -53,8 +53,10 @@ def diagnose(game: BaseGame, *, init: Any = None, n_samples: int = 16, seed: int
         raise TypeError("diagnose needs concrete numbers: call it outside jit and vmap.")
     n_samples = as_count("n_samples", n_samples)
     with exact_products():
-        problem = Problem(game, options.dtype)
-        probe = _Probe(problem, problem.start(start), np.random.default_rng(seed))
+        problem = Translation(game, options.dtype)
+        point = problem.start(start)
+        point = point if start is not None else problem.inclusion.defined(point)
+        probe = _Probe(problem, point, np.random.default_rng(seed))
         points = probe.points(1 if problem.inclusion.affine_gradient else n_samples)
         found = [result for x in points if (result := probe.examine(x)) is not None]
     if not found:
@@ -68,7 +70,7 @@ def diagnose(game: BaseGame, *, init: Any = None, n_samples: int = 16, seed: int
 class _Probe:
     """The game on flat NumPy vectors."""
 
-    def __init__(self, problem: Problem, start: Point, generator: np.random.Generator) -> None:
+    def __init__(self, problem: Translation, start: Point, generator: np.random.Generator) -> None:
         inclusion, self.problem, self.generator = problem.inclusion, problem, generator
         flat, self.unravel = ravel_pytree(start.primal)
         scaling = jax.jit(measure)(inclusion, start, start)

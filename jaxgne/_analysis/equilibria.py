@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import finite_or
 from .._base.checks import as_count, is_key
-from .._base.compiling import in_transformation
-from .._base.control import exact_products
 from .._base.dtypes import on_host
-from .._base.vectors import finite_or
 from .._game.formulation import BaseGame
 from .._game.layout import layout_of
+from .._jax.compiling import in_transformation
+from .._jax.control import exact_products
 from .._solve.batch import run_each, solve_batch
-from .._solve.request import Options, as_request
+from .._solve.request import Options, Request, as_request
 from .._solve.solution import Solution
 from .._solve.start import Start
-from .._solvers.status import Status
+from .._termination.status import Status
 from .best_response import BestResponses
 from .scatter import scatter
 from .snapping import snapped
@@ -139,7 +139,9 @@ def _retried(games: BaseGame, starts: Start, sols: Solution, options: Options) -
     games, ends = _rows(
         (games, Start(sols.x, sols._strategy, sols.multipliers, sols._private)), rows
     )
-    ends = run_each(snapped, games, ends, options._replace(accuracy=reach.astype(options.dtype)))
+    ends = run_each(
+        snapped, Request(games, ends, options._replace(accuracy=reach.astype(options.dtype)))
+    )
     order = np.arange(len(sols.x))
     order[rows] = len(order) + np.arange(len(rows))
     return _rows(_joined([sols, solve_batch(games, init=ends, max_iter=PATIENCE)]), order)
@@ -172,9 +174,9 @@ def _verified(game: BaseGame, sols: Solution, tried: Start, options: Options) ->
     if not (count := len(sols.x)):
         return np.zeros(0, bool)
     points = Start(sols.x, sols._strategy)
-    gaps = run_each(_gaps, _repeated(game, count), points, options)
-    allowed = run_each(_allowance, _repeated(game, count), points, options)
-    typical = run_each(_allowance, _repeated(game, len(tried.x)), tried, options)
+    gaps = run_each(_gaps, Request(_repeated(game, count), points, options))
+    allowed = run_each(_allowance, Request(_repeated(game, count), points, options))
+    typical = run_each(_allowance, Request(_repeated(game, len(tried.x)), tried, options))
     floor = np.finfo(options.dtype).eps ** (1 - GAP) * np.median(typical, axis=0)
     return np.all(np.asarray(gaps) <= np.asarray(allowed) + floor, axis=1)
 

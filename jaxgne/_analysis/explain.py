@@ -1,21 +1,23 @@
 """Why the derivative of a solution is NaN."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.checks import is_traced
-from .._base.compiling import compiled
-from .._base.control import exact_products
-from .._game.elimination import eliminate_switches
 from .._game.formulation import BaseGame
-from .._newton.complementarity import Complementarity, prox_step
-from .._solve.program import problem_of
+from .._jax.compiling import compiled
+from .._jax.control import exact_products
+from .._problem.complementarity import Complementarity
+from .._problem.operator import prox_step
+from .._problem.presolve.switches import eliminate_switches
 from .._solve.request import Options, as_request
 from .._solve.sensitivity import Sensitivity
 from .._solve.solution import Solution
 from .._solve.start import Start
+from .._solve.translation import translate
 
 _FAULTS = (
     "A cost or a constraint has a slope that is not finite at the solution, as a root has at 0. "
@@ -44,21 +46,26 @@ def explain_derivative(game: BaseGame, sol: Solution) -> str:
         return f"The game was not solved. {sol.message}"
     game, start, options = as_request(game, None, None, 0, sol)
     switches = eliminate_switches(game, options.dtype)
-    options = options._replace(eliminates=bool(switches and switches.exact))
-    faults = compiled(_faults)(game, start, options, jnp.asarray(sol.residual, options.dtype))
+    program = compiled(_faults if switches is None or switches.exact else _faults_as_stated)
+    faults = program(game, start, options, jnp.asarray(sol.residual, options.dtype))
     return next((text for text, found in zip(_FAULTS, faults, strict=True) if found), _SOUND)
 
 
-def _faults(game: BaseGame, start: Start, options: Options, residual: Array) -> list[Array]:
+def _faults(
+    game: BaseGame, start: Start, options: Options, residual: Array, presolves: bool = True
+) -> list[Array]:
     with exact_products():
-        posed = problem_of(game, options)
-        point = posed.start(start)
-        problem = Complementarity(posed.inclusion, prox_step(posed.inclusion, point))
+        translation = translate(game, options, presolves)
+        inclusion, point = translation.inclusion, translation.start(start)
+        problem = Complementarity.of(inclusion, prox_step(inclusion, point))
         omega = problem.lift(point)
         system = Sensitivity(problem, omega, residual, options.tol)
         noise = np.random.default_rng(0).normal(size=problem.size).astype(problem.dtype)
-        free = ~system.active.given(problem)
-        push = free * noise * system.units.work / system.units.length
-        _, change = jax.jvp(problem.forward, (problem.nudged(omega),), (free * noise,))
+        free = ~system.active.fixed(problem)
+        push = free * noise * system.scaling.cost / system.scaling.scale
+        _, change = problem.along(problem.off_bounds(omega), free * noise)
         results = free * change, system.solve(push * ~problem.is_decision), system.solve(push)
         return [~jnp.all(jnp.isfinite(result)) for result in results]
+
+
+_faults_as_stated = functools.partial(_faults, presolves=False)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.compiling import compiled
-from .._base.vectors import finite_or
+from .._base.arrays import finite_or
 from .._game.formulation import BaseGame, Parts
 from .._game.layout import layout_of
+from .._jax.compiling import compiled
 from .._solve.solution import Solution
 
 

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import as_real, require
-from .._base.control import exact_products
 from .._base.pytree import Pytree, brief
 from .._game.finite import FiniteGame
 from .._game.formulation import BaseGame, Parts
 from .._game.mixed import MixedGame
+from .._jax.control import exact_products, frozen
 from .._solve.batch import run_each, stacked
-from .._solve.request import DEFAULT_MAX_ITER, Options, as_request
+from .._solve.request import DEFAULT_MAX_ITER, Options, Request, as_request
 from .._solve.solution import Solution, describe_statuses
 from .._solve.start import Start
-from .._solvers.base import first_of
-from .._solvers.status import Status
+from .._termination.certify import certify_pure
+from .._termination.status import Status
 
 
 class PureEquilibrium(Pytree):
@@ -82,7 +82,7 @@ def pure_equilibrium(
                 f"init has actions of shape {likeliest.shape}, not {(*games, *shape)}."
             )
         start = Start(jnp.zeros((*games, *game._profile_shape())), likeliest)
-    return run_each(_search, game, start, options._replace(tol=epsilon))
+    return run_each(_search, Request(game, start, options._replace(tol=epsilon)))
 
 
 class _Deviations:
@@ -166,8 +166,8 @@ def _at(table: Array, numbers: Array) -> Array:
 
 def _search(game: BaseGame, start: Start | None, options: Options) -> PureEquilibrium:
     with exact_products():
-        deviations = _Deviations(lax.stop_gradient(game), options.dtype)
-        wanted = 0 if start is None else lax.stop_gradient(start.strategy)[:, None]
+        deviations = _Deviations(frozen(game), options.dtype)
+        wanted = 0 if start is None else frozen(start.strategy)[:, None]
         distances = abs(deviations.actions - wanted).reshape(*deviations.shape, -1).sum(axis=-1)
         first = jnp.argmin(jnp.where(deviations.allowed, distances, jnp.inf), axis=-1)
 
@@ -181,19 +181,16 @@ def _search(game: BaseGame, start: Start | None, options: Options) -> PureEquili
             stuck = (violation > 0) & (least >= violation)
             if not deviations.common:  # an agent whom a constraint does not bind may yet mend it
                 stuck &= ~(gaps.max() > options.tol)
-            status = first_of(
-                (
-                    jnp.isnan(excess).any() | (violation == 0) & jnp.isnan(gains).any(),
-                    Status.NON_FINITE,
-                ),
-                ((violation == 0) & (gaps.max() <= options.tol), Status.SOLVED),
-                (stuck | (count >= options.max_iter), Status.MAX_ITER),
-            )
+            has_nan = jnp.isnan(excess).any() | (violation == 0) & jnp.isnan(gains).any()
+            stuck |= count >= options.max_iter
+            status = certify_pure(gaps.max(), violation, ~has_nan, stuck, options.tol)
             ranks = jnp.where(excess <= least, jnp.nan_to_num(gains), -jnp.inf)
             agent, action = jnp.unravel_index(ranks.argmax(), ranks.shape)
             result = PureEquilibrium(deviations.taken(numbers), status, count, gaps, violation)
             return numbers.at[agent].set(action), result
 
         gaps = jnp.zeros(len(first), options.dtype)
-        blank = PureEquilibrium(deviations.taken(first), first_of(), jnp.int32(-1), gaps, gaps[0])
+        blank = PureEquilibrium(
+            deviations.taken(first), jnp.int32(-1), jnp.int32(-1), gaps, gaps[0]
+        )
         return lax.while_loop(lambda carry: carry[1].status < 0, move, (first, blank))[1]

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.compiling import compiled
+from .._base.arrays import finite_or, positive_or
 from .._base.dtypes import on_host
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector, finite_or, positive_or
 from .._game.formulation import BaseGame
-from .._inclusion.inclusion import HUGE, Inclusion, each
+from .._jax.compiling import compiled
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import HUGE, Inclusion, each
 from .._sets.duals import Dual
-from .._solve.problem import Problem
 from .._solve.start import Start
+from .._solve.translation import Translation
 
 # How far a start may lie from the centre, in powers of ten of the typical size.
 BLIND_REACH, INFORMED_REACH = (-0.5, 1.5), (-0.3, 0.7)
@@ -50,11 +51,11 @@ def scatter(game: BaseGame, rng: np.random.Generator, sizes: np.ndarray, count: 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _zero(game: BaseGame, dtype: Any) -> Point:
-    return Problem(game, dtype).inclusion.zero()
+    return Translation(game, dtype).inclusion.zero()
 
 
 def _starts(game: BaseGame, sizes: Array, draws: _Draw) -> Start:
-    problem = Problem(game, sizes.dtype)
+    problem = Translation(game, sizes.dtype)
     whole, inclusion = problem.formulation, problem.inclusion
     informed, known = jnp.any(sizes > 0), whole.split(positive_or(sizes, jnp.max(sizes, initial=0)))
     (lower, upper), middle = inclusion.bounds(), inclusion.interior

@@ -5,7 +5,7 @@ the equilibria. So an equilibrium that lies next to x_γ is optimal, which is th
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,36 +13,45 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import pytree
-from .._base.closure import Closure
-from .._base.control import exact_products
-from .._base.recording import Reader
-from .._base.rewriting import see_through
-from .._base.structure import is_affine
-from .._base.vectors import Point, Vector, positive_or
+from .._base.arrays import TRUE, first_of, positive_or
 from .._game.formulation import BaseGame
 from .._game.layout import Flattened, layout_of
 from .._game.network import Network
-from .._inclusion.constants import probe
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling, measure
-from .._inclusion.topology import Coordinator
-from .._judge.verdict import judge
+from .._jax.backend import TRACED
+from .._jax.closure import Closure
+from .._jax.control import exact_products, frozen
+from .._jax.recording import Reader
+from .._jax.rewriting import see_through
+from .._jax.structure import is_affine
+from .._linalg.vectors import Point, Vector
 from .._methods.base import Method, as_setting
+from .._problem.complementarity import Complementarity
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import probe
+from .._problem.steps.scaling import Scaling, measure
+from .._problem.topology import Coordinator
+from .._solve.attempt import Posed, Result, run_solver, starting_point
 from .._solve.batch import run_each, stacked
-from .._solve.implicit import Verdict, differentiable
-from .._solve.problem import Problem
-from .._solve.program import iterate
-from .._solve.request import DEFAULT_MAX_ITER, Options, as_request
+from .._solve.entry import trimmed
+from .._solve.escalation import escalate_traced
+from .._solve.executor import platform
+from .._solve.implicit import Accuracy, differentiable
+from .._solve.plan import Stage, stages_for
+from .._solve.request import DEFAULT_MAX_ITER, Options, Request, as_request
 from .._solve.solution import Solution
-from .._solve.solve import trimmed
 from .._solve.start import Start
-from .._solvers.auto import Auto, run_in_turn, solvers_for
-from .._solvers.base import Limits, Task, first_of
-from .._solvers.history import Recorder
-from .._solvers.status import Status
+from .._solve.translation import Translation
+from .._solvers.auto import Auto
+from .._solvers.base import Limits, StartingPoint, Task
+from .._solvers.history import History, Recorder
+from .._solvers.splitting.loop import run_splitting
+from .._termination.certify import Verdict, certify
+from .._termination.optimality import examine_point
+from .._termination.status import Status
 
 DEFAULT_ACCURACY = {"float64": 1e-6, "float32": 1e-2}
 # The weights of φ beside F, as powers of the rounding unit. Below the last, rounding hides φ.
+RUNNING = -1  # in place of a status
 POWERS = np.array([2, 4, 6, 7, 8, 9, 10]) / 16
 
 
@@ -91,7 +100,7 @@ def select(
     accuracy = DEFAULT_ACCURACY[options.dtype.name] if accuracy is None else accuracy
     accuracy = jnp.asarray(as_setting("accuracy", accuracy, 0, 1), options.dtype)
     options = options._replace(objective=objective, accuracy=accuracy)
-    return trimmed(run_each(_select, game, start, options))
+    return trimmed(run_each(_select, Request(game, start, options)))
 
 
 class _Path(pytree.Pytree):
@@ -105,11 +114,11 @@ class _Path(pytree.Pytree):
     scaling: Scaling
     weight: Array  # γ, in the last odd stage
     tilted: Point  # and its solution
-    verdict: Verdict
+    accuracy: Accuracy
     extent: Array  # the largest decision so far, in the first stage's units
     slope: Array  # the size of ∇φ in those units
     scale: Vector
-    counts: tuple[Array, Array, Array]
+    iterations: Array
 
 
 def _tilted(inclusion: Inclusion, weight: Array) -> Inclusion:
@@ -121,6 +130,29 @@ def _tilted(inclusion: Inclusion, weight: Array) -> Inclusion:
     )
 
 
+class _Found(NamedTuple):
+    point: Point
+    verdict: Verdict
+    iterations: Array
+
+
+def _solve(inclusion: Inclusion, origin: Point, limits: Limits) -> _Found:
+    """The default method on one inclusion, from a warm start."""
+    problem, topology = Complementarity.of(inclusion), Coordinator(inclusion)
+    start, recorder = (
+        StartingPoint(origin, problem.lift(origin), True),
+        Recorder(0, None, topology, Auto()),
+    )
+
+    def run(stage: Stage, previous: _Found | None) -> Result[_Found]:
+        spent = jnp.int32(0) if previous is None else previous.iterations
+        task = Task(problem, topology, start, limits, recorder, spent, None)
+        outcome, verdict, is_open = run_solver(stage, task, Auto())
+        return Result(_Found(outcome.point, verdict, outcome.iterations), is_open, TRUE)
+
+    return escalate_traced(stages_for(inclusion, Auto(), warm=True), platform(), run).found
+
+
 def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any) -> _Path:
     shares = jnp.asarray(start.eps**POWERS, start.dtype)
 
@@ -128,29 +160,25 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         odd, share = path.stage % 2 == 1, shares[path.stage // 2]
         weight = share * positive_or(path.scaling.size / path.slope, 1)
         tight = jnp.maximum(share * options.accuracy, 50 * start.eps)
-        limits = Limits(jnp.where(odd, tight, options.tol), jnp.int32(max_iter) - path.counts[0])
-        topology = Coordinator(_tilted(inclusion, weight * odd))
-        origin = pytree.select(path.verdict.success, path.tilted, path.point)
-        recorder = Recorder(0, None, topology, Auto())
-        end = run_in_turn(
-            solvers_for(Auto(), topology, True), Task.of(origin, True, limits, recorder)
-        )
-        point, solved = end.point, end.status == Status.SOLVED
-        spent = (end.iterations, *recorder.work(end.iterations, end.extra))
-        path = path._replace(counts=jax.tree.map(jnp.add, path.counts, spent))
+        limits = Limits(jnp.where(odd, tight, options.tol), jnp.int32(max_iter) - path.iterations)
+        origin = pytree.select(path.accuracy.success, path.tilted, path.point)
+        point, end, spent = _solve(_tilted(inclusion, weight * odd), origin, limits)
+        solved = end.status == Status.SOLVED
+        path = path._replace(iterations=path.iterations + spent)
 
-        verdict = Verdict(end.residual, limits.tol, solved)
+        accuracy = Accuracy(end.residual, limits.tol, solved)
         stuck = end.status == Status.MAX_ITER  # a smaller γ would only be harder
-        reason = first_of((solved, Status.MAX_ITER), (stuck, path.reason), (True, end.status))
-        tilted = path._replace(weight=weight, tilted=point, verdict=verdict, reason=reason)
-        tilted = tilted._replace(status=first_of((stuck, reason)))
+        reason = first_of((solved, Status.MAX_ITER), (stuck, path.reason), default=end.status)
+        tilted = path._replace(weight=weight, tilted=point, accuracy=accuracy, reason=reason)
+        tilted = tilted._replace(status=first_of((stuck, reason), default=RUNNING))
         plain = path._replace(point=point, residual=end.residual)
         plain = pytree.select(path.stage == 0, _measured(inclusion, plain, start), plain)
         near = ((point - path.tilted).primal / path.scale).peak() <= options.accuracy * path.extent
         status = first_of(
             (~solved, end.status),
-            (near & path.verdict.success, Status.SOLVED),
+            (near & path.accuracy.success, end.status),
             (path.stage == 2 * len(shares), path.reason),
+            default=RUNNING,
         )
         path = pytree.select(odd, tilted, plain._replace(status=status))
         extent = jnp.maximum(path.extent, solved * (point.primal / path.scale).peak())
@@ -161,11 +189,11 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         jnp.zeros((), start.dtype),
         jnp.int32(0),
     )
-    unsolved = Verdict(zero, zero, jnp.asarray(False))
+    unsolved = Accuracy(zero, zero, jnp.asarray(False))
     first = _Path(
         count,
-        first_of(),
-        first_of((True, Status.MAX_ITER)),
+        jnp.int32(RUNNING),
+        jnp.int32(Status.MAX_ITER),
         start,
         zero,
         scaling,
@@ -175,9 +203,9 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         zero,
         zero,
         scaling.scale,
-        (count,) * 3,
+        count,
     )
-    return lax.while_loop(lambda path: path.status < 0, advance, first)
+    return lax.while_loop(lambda path: path.status == RUNNING, advance, first)
 
 
 def _measured(inclusion: Inclusion, path: _Path, start: Point) -> _Path:
@@ -193,9 +221,16 @@ def _measured(inclusion: Inclusion, path: _Path, start: Point) -> _Path:
     return path._replace(scale=scale, slope=jnp.maximum(*(positive_or(size, 0) for size in sizes)))
 
 
+class _End(NamedTuple):
+    point: Point  # of the topology's inclusion
+    verdict: Verdict
+    counts: tuple[Array, Array, Array]  # iterations, evaluations and rounds
+    history: History | None
+
+
 def _select(game: BaseGame, start: Start | None, options: Options) -> Selection:
     with exact_products():
-        problem, given = Problem(game, options.dtype), options.objective
+        problem, given = Translation(game, options.dtype), options.objective
         problem.require_jointly_convex("select")
         params = getattr(game, "params", None)
         assert given is not None
@@ -203,37 +238,56 @@ def _select(game: BaseGame, start: Start | None, options: Options) -> Selection:
         slope = see_through(Closure(jax.grad(lambda x: value(x)), problem.inclusion.shapes.primal))
         inclusion = problem.inclusion = problem.inclusion._replace(objective=slope)
         named = not isinstance(options.method, Auto)
-        frozen = lax.stop_gradient((inclusion, problem.start(start), options))
-        path = _follow(*frozen, DEFAULT_MAX_ITER if named else options.max_iter)
-        bound = jnp.where(
-            path.verdict.success, lax.stop_gradient(value(path.tilted.primal)), -jnp.inf
+        origin = problem.start(start)
+        held = frozen(
+            (inclusion, origin if start is not None else inclusion.defined(origin), options)
         )
+        path = _follow(*held, DEFAULT_MAX_ITER if named else options.max_iter)
+        bound = jnp.where(path.accuracy.success, frozen(value(path.tilted.primal)), -jnp.inf)
 
-        run = (path.point, path.status, path.residual, path.counts, None, None)
+        counts = path.iterations, *Auto()._work(path.iterations, 0 * path.iterations, False)
+        end = _End(path.point, Verdict(path.status, path.residual), counts, None)
         if named:
-            run = _judged(problem, start, options, path, lambda x: value(x) - bound)
+            end = _by_named_method(problem, start, options, path, lambda x: value(x) - bound)
         # The equilibrium moves as the last tilted one does, to within the accuracy.
-        verdict = path.verdict._replace(success=run[1] == Status.SOLVED)
-        tilted = differentiable("nan", _tilted(inclusion, path.weight), path.tilted, verdict)
-        point = run[0] + (tilted - path.tilted)
-        solution = problem.solution(point, *run[1:])
-        return Selection(**vars(solution), objective=value(point.primal), lower_bound=bound)
+        accuracy = path.accuracy._replace(success=end.verdict.status == Status.SOLVED)
+        tilted = differentiable("nan", _tilted(inclusion, path.weight), path.tilted, accuracy)
+        topology = problem.topology(options.method, options.network)
+        point = end.point + topology.scatter(tilted - path.tilted)
+        solution = problem.report(topology, point)._replace(
+            status=end.verdict.status,
+            residual=end.verdict.residual,
+            **dict(zip(("iterations", "evaluations", "rounds"), end.counts, strict=True)),
+            history=end.history,
+        )
+        objective = value(topology.gather(point).primal)
+        return Selection(**vars(solution), objective=objective, lower_bound=bound)
 
 
-def _judged(
-    problem: Problem, start: Start | None, options: Options, path: _Path, gap: Callable[..., Array]
-) -> Any:
-    """Run a paper's method to its last iteration, and judge it by the default's lower bound."""
-    run = iterate(problem, start, options._replace(tol=-options.tol - 1))
-    error = run.topology.residual(path.scaling, run.end.point, lax.stop_gradient(options.tol))
-    frozen, tol = lax.stop_gradient((problem.inclusion, options.tol))
-    error = jnp.maximum(
-        error, judge(frozen, run.point, tol, lax.stop_gradient(problem.start(start)).peak())
+def _by_named_method(
+    problem: Translation,
+    start: Start | None,
+    options: Options,
+    path: _Path,
+    gap: Callable[..., Array],
+) -> _End:
+    """Run a paper's method to its last iteration, and test it by the default's lower bound."""
+    posed = Posed.of(problem, options)
+    posed, first, options = frozen((posed, starting_point(problem, posed.topology, start), options))
+    topology, recorder, tol = posed.topology, posed.recorder, options.tol
+    limits = Limits(-tol - 1, jnp.int32(options.max_iter))  # no residual ends it
+    task = Task(
+        posed.problem, topology, first, limits, recorder, jnp.int32(0), recorder.blank(TRACED)
     )
-    best = lax.stop_gradient(gap(run.point.primal)) <= options.accuracy * path.slope * path.extent
-    status = first_of(
-        (run.end.status > Status.MAX_ITER, run.end.status),
-        ((path.status == Status.SOLVED) & best & (error <= options.tol), Status.SOLVED),
-        (True, Status.MAX_ITER),
+    assert isinstance(options.method, Method)
+    run = run_splitting(task, options.method, budget=None)
+
+    point = topology.gather(run.point)
+    found = examine_point(topology.whole, point, tol, topology.gather(first.point).peak())
+    error = jnp.maximum(found.residual, topology.residual(path.scaling, run.point, tol))
+    is_best = frozen(gap(point.primal)) <= options.accuracy * path.slope * path.extent
+    found = found._replace(residual=error, is_accurate=is_best & (path.status == Status.SOLVED))
+    verdict = certify(posed.problem, run.candidate._replace(optimality=found), tol)
+    return _End(
+        run.point, verdict, (run.iterations, *recorder.work(run.iterations, run.extra)), run.history
     )
-    return run.point, status, error, run.counts, run.end.history, run.spread

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import exact_products
-from .._base.vectors import Vector, finite_or
+from .._base.arrays import finite_or
 from .._game.formulation import BaseGame
-from .._inclusion.inclusion import each
+from .._jax.control import exact_products
+from .._linalg.vectors import Vector
+from .._problem.inclusion import each
 from .._sets.duals import Dual
-from .._solve.problem import Problem
 from .._solve.request import Options
 from .._solve.start import Start
+from .._solve.translation import Translation
 
 
 def snapped(game: BaseGame, stalled: Start, options: Options) -> Start:
@@ -23,7 +24,7 @@ def snapped(game: BaseGame, stalled: Start, options: Options) -> Start:
 
     The other entries make the least move that puts the constraints back on the bounds they left.
     """
-    problem, small = Problem(game, options.dtype), abs(stalled.x) <= options.accuracy
+    problem, small = Translation(game, options.dtype), abs(stalled.x) <= options.accuracy
     inclusion, x = problem.inclusion, jnp.where(small, 0, stalled.x)
 
     def constraints(x: Array) -> Vector:

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from .._game.formulation import BaseGame, Formulation
-from .._newton.complementarity import Complementarity
 from .._sets.base import Shape
-from .._solve.problem import Problem
+from .._solve.translation import Translation
 
 MOST_SPREAD = 2.5  # the standard deviation of the logarithms of the players' multiples
 # The share of players who get a constraint for free. The ends of a continuum lie there.
@@ -52,14 +51,14 @@ class Sharing:
         found = []
 
         def survey(game: BaseGame) -> None:
-            problem = Problem(game, dtype)
+            problem = Translation(game, dtype)
             whole, duals = problem.formulation, problem.inclusion.shapes.dual.parts
             for term, dual in zip(whole.terms, duals, strict=True):
                 if term.kind == "multipliers":
                     players = term.players or tuple(range(whole.n_players))
                     equality = getattr(term.dual, "equality", False)
                     found.append(cls(players, whole.n_players, dual.shape, equality))
-            if found and Complementarity(problem.inclusion).has_prox:
+            if found and problem.inclusion.has_prox:
                 raise ValueError("variational=False cannot take a Prox. Write L1 or MaxOf.")
 
         jax.eval_shape(survey, game)

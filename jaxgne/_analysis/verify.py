@@ -1,31 +1,32 @@
 """A check of an answer that trusts neither its method, nor its multipliers, nor its residual."""
 
-import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import finite_or
 from .._base.checks import is_traced
-from .._base.compiling import compiled, in_transformation
-from .._base.control import exact_products
 from .._base.dtypes import common_dtype
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector, finite_or
-from .._game.formulation import BaseGame
+from .._game.formulation import BaseGame, Formulation, Parts
 from .._game.mixed import MixedGame
-from .._inclusion.constants import probe
-from .._inclusion.inclusion import Inclusion, each
-from .._inclusion.scaling import measure
-from .._judge.convexity import curves_down
-from .._solve.outline import is_small
-from .._solve.problem import Problem
-from .._solve.program import solve_one
-from .._solve.request import Options, as_request
+from .._jax.backend import TRACED, Backend, Host
+from .._jax.compiling import compiled, in_transformation
+from .._jax.control import frozen
+from .._linalg.vectors import Vector
+from .._problem.inclusion import Inclusion, each
+from .._problem.steps.constants import probe
+from .._solve.attempt import prepare
+from .._solve.entry import plan_for, with_hoisted_numbers
+from .._solve.escalation import runs_on_host, solve_now, solve_traced
+from .._solve.request import Options, Request, as_request, filled
+from .._solve.solution import Solution
 from .._solve.start import Start
-from .._solvers.status import UNFINISHED, Status
+from .._solve.translation import Translation
+from .._termination.convexity import costs_curve_down
 from .best_response import BestResponses
 
 RESPONSE_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -66,54 +67,87 @@ def verify(game: BaseGame, sol: Any) -> Verification:
             f"The profile must have shape {game._profile_shape()}. "
             "For a batch, use jax.vmap(gne.verify)."
         )
-    if in_transformation():
-        return compiled(_verify)(game, start, options)[0]
-    program = compiled(_verify, is_small(game, options))
-    for depth in itertools.count(1):  # each later solver waits until a player needs it
-        report, unfinished = program(game, start, options._replace(depth=depth))
-        if not np.asarray(unfinished):
-            break
-    return report
-
-
-def _verify(game: Any, start: Start, options: Options) -> tuple[Verification, Array]:
-    game, start = lax.stop_gradient((game, start))
     if getattr(game, "weights", None) is not None:
         game = game._replace(weights=None)
-    with exact_products():
-        problem = Problem(game, options.dtype)
-        whole, inclusion = problem.formulation, problem.inclusion
+    return with_hoisted_numbers(_dispatch, Request(game, start, options))
 
-        def blocks(x: Array, strategy: Any) -> Vector:
-            return Vector(tuple(strategy if part is None else part for part in whole.split(x)))
 
-        x = blocks(start.x, start.strategy)
-        inside = problem.start(Start(start.x, start.strategy)).primal
-        violation = jnp.maximum(_violation(inclusion, x), (x - inside).peak())
+def _dispatch(game: BaseGame, start: Start, options: Options) -> Verification:
+    plan = plan_for(game, start, options)
+    if in_transformation() or not runs_on_host(game, plan.stages[-1], plan):
+        return compiled(_verify)(*frozen((game, start, options)))
+    with np.errstate(all="ignore"):
+        return jax.device_put(_verify(game, start, options, Host(plan.is_small)))
 
-        responses = BestResponses(0.0, game, x.parts)
-        own_limits = Problem(responses, options.dtype).inclusion
 
-        def respond(away: Vector) -> tuple[Array, Array, Array]:
-            """The gains from one start, the status, and whether the way was convex."""
-            origin = Start(whole.join(away.parts), away.parts[0] if game._action_set() else None)
-            best = solve_one(responses, origin, options)
-            end = blocks(best.x, best._strategy)
-            way = jax.tree.map(lambda a, b: jnp.stack([a, (a + b) / 2, b]), away, end)
-            first, middle, last = lax.map(lambda y: responses.gains(whole, y.parts), way)
-            concave = (first + last) / 2 - middle > margin * (abs(first) + abs(last) + size)
-            allowed = best.success | (_violation(own_limits, end) == 0)
-            return jnp.where(allowed, finite_or(last), 0), best.status, ~jnp.any(concave)
+class _Survey(NamedTuple):
+    profile: Parts
+    violation: Array
+    starts: Start  # of the searches, stacked
 
-        margin, size = float(np.finfo(options.dtype).eps) ** 0.4, responses.sizes(whole)
-        gains, statuses, convex = lax.map(respond, _starts(inclusion, inside))
-        gaps = jnp.maximum(gains.max(axis=0), 0)
-        agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
-        exact = jnp.all(statuses == Status.SOLVED) & convex.all() & agree & own_limits.convex
-        if inclusion.own is not None:
-            point = Point(inside, inclusion.zero().dual)
-            exact &= ~curves_down(inclusion, measure(inclusion, point, point).curvature, point)
-        return Verification(gaps, violation, exact), jnp.any(statuses == UNFINISHED)
+
+def _verify(game: BaseGame, start: Start, options: Options, on: Backend = TRACED) -> Verification:
+    survey = frozen(on.call(_survey, game, start, options))
+    responses = BestResponses(np.zeros((), options.dtype), game, survey.profile)
+    plan = plan_for(responses, survey.starts, options)
+    solve = solve_now if isinstance(on, Host) else solve_traced
+    found = on.map(lambda origin: solve(responses, origin, options, plan).found, survey.starts)
+    gaps, exact = frozen(on.call(_compare, responses, survey.starts, found, options))
+
+    stage = plan_for(game, start, options).stages[-1]
+    _, task = prepare(game, start, None, options, stage, on)
+    if task.problem.owners is not None:
+        exact = exact & ~costs_curve_down(
+            task.problem, stage.form, task.start.omega, task.limits.tol
+        )
+    return Verification(gaps, survey.violation, exact)
+
+
+def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
+    translation = Translation(filled(game, options)[0], options.dtype)
+    whole, inclusion = translation.formulation, translation.inclusion
+    x, inside = (
+        _blocks(whole, start.x, start.strategy),
+        translation.start(Start(start.x, start.strategy)),
+    )
+    violation = jnp.maximum(_violation(inclusion, x), (x - inside.primal).peak())
+
+    def as_start(point: Vector) -> Start:
+        return Start(whole.join(point.parts), point.parts[0] if game._action_set() else None)
+
+    return _Survey(x.parts, violation, jax.vmap(as_start)(_starts(inclusion, inside.primal)))
+
+
+def _compare(
+    responses: BestResponses, starts: Start, found: Solution, options: Options
+) -> tuple[Array, Array]:
+    """Each player's largest gain, and whether the searches give grounds to take it for global."""
+    responses, _ = filled(responses, options)
+    whole = responses.game._formulate(options.dtype)
+    own = Translation(responses, options.dtype).inclusion
+    margin, size = float(np.finfo(options.dtype).eps) ** 0.4, responses.sizes(whole)
+
+    def assess(origin: Start, best: Solution) -> tuple[Array, Array]:
+        """The gains of one search, and whether the costs were convex along its way."""
+        away, end = (
+            _blocks(whole, origin.x, origin.strategy),
+            _blocks(whole, best.x, best._strategy),
+        )
+        way = jax.tree.map(lambda a, b: jnp.stack([a, (a + b) / 2, b]), away, end)
+        first, middle, last = lax.map(lambda y: responses.gains(whole, y.parts), way)
+        concave = (first + last) / 2 - middle > margin * (abs(first) + abs(last) + size)
+        allowed = best.success | (_violation(own, end) == 0)
+        return jnp.where(allowed, finite_or(last), 0), ~jnp.any(concave)
+
+    gains, convex = lax.map(lambda search: assess(*search), (starts, found))
+    gaps = jnp.maximum(gains.max(axis=0), 0)
+    agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
+    return gaps, found.success.all() & convex.all() & agree & own.convex
+
+
+def _blocks(whole: Formulation, x: Array, strategy: Array | None) -> Vector:
+    parts = (strategy if part is None else part for part in whole.split(x))
+    return Vector(tuple(part for part in parts if part is not None))
 
 
 def _violation(inclusion: Inclusion, x: Vector) -> Array:

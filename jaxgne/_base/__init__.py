@@ -1,1 +1,1 @@
-"""Tools that know nothing of games: pytrees, input checks, tracing and control flow."""
+"""Tools that know nothing of games: pytrees, number types and input checks."""

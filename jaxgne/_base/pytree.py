@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -74,3 +75,26 @@ def brief(value: Any) -> str:
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure by a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+class Packed(Pytree):
+    """A compiled call's result with each array once, and none that the caller already has.
+
+    The call would otherwise copy an array for each place in which the result mentions it.
+    """
+
+    arrays: list[Any]
+    places: tuple[int, ...] = static()
+    structure: jax.tree_util.PyTreeDef = static()
+
+    @classmethod
+    def of(cls, tree: Any, known: Sequence[Any]) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        distinct = {id(array): array for array in (*known, *leaves)}
+        place_of = {key: place for place, key in enumerate(distinct)}
+        places = tuple(place_of[id(leaf)] for leaf in leaves)
+        return cls(list(distinct.values())[len(known) :], places, structure)
+
+    def unpack(self, known: Sequence[Any]) -> Any:
+        arrays = [*known, *self.arrays]
+        return jax.tree.unflatten(self.structure, [arrays[place] for place in self.places])

@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         import jax
 
-        from .._base.cache import enable_cache
+        from .._jax.cache import enable_cache
 
         if arguments is None:  # a program that calls this keeps its own settings
             with contextlib.suppress(OSError, RuntimeError):  # a command needs no home folder

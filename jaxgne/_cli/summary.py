@@ -15,7 +15,7 @@ from .._base.words import Words, words_of
 from .._io.contents import Contents
 from .._io.text import as_lists
 from .._solve.solution import Solution
-from .._solvers.status import Status
+from .._termination.status import Status
 
 MOST_ROWS, MOST_ENTRIES = 40, 24  # in the text
 MOST_CHECKED = 1e9  # players × variables², for the best responses of a game that has no costs

@@ -4,8 +4,8 @@ import argparse
 import contextlib
 from typing import Any
 
-from .._base.compiling import core_count
 from .._base.extras import extra
+from .._jax.compiling import core_count
 from .._sweep.store import Store
 from .._sweep.sweep import sweep
 from .arguments import declare_games, declare_list, whole

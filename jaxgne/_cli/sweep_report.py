@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base.names import plain
-from .._solvers.status import Status
 from .._sweep.job import is_metric
 from .._sweep.result import Sweep
+from .._termination.status import Status
 
 MOST_POINTS = 40
 

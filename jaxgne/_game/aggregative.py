@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count, check_data
-from .._base.closure import Closure
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
-from .._base.recording import Reader
-from .._base.rewriting import see_through
 from .._base.sparse import as_params
+from .._jax.closure import Closure
+from .._jax.recording import Reader
+from .._jax.rewriting import see_through
 from .._sets.base import Shape
 from .constraints import Capacity, Constraint, as_constraints
 from .formulation import Aggregate, BaseGame, Block, Formulation, Parts

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.closure import Closure
-from .._base.rewriting import see_through
-from .._base.structure import is_affine
+from .._jax.closure import Closure
+from .._jax.rewriting import see_through
+from .._jax.structure import is_affine
 from .formulation import Block, Formulation, Parts, Term
 from .path import step_term
 from .players import full_weights

@@ -12,8 +12,8 @@ from jax import Array
 
 from .._base.checks import as_count, as_real, check_fits, is_sparse, require
 from .._base.pytree import Pytree, static
-from .._base.recording import Reader
 from .._base.sparse import as_matrix
+from .._jax.recording import Reader
 from .._sets.base import Shape
 from .._sets.box import as_bounds
 from .._sets.duals import Range

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.families import families
+from .._jax.families import families
 from .._sets.base import Shape
 
 

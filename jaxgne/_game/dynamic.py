@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import finite_or
 from .._base.checks import as_count, as_real, as_shaped, is_traced
 from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import static
-from .._base.recording import Reader
 from .._base.sparse import as_params
-from .._base.vectors import finite_or
+from .._jax.recording import Reader
 from .._sets.base import Shape
 from .._sets.box import Box
 from .condensed import Condensed

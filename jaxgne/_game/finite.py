@@ -10,7 +10,7 @@ from jax import Array
 from .._base.checks import as_real
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
-from .._base.recording import Reader
+from .._jax.recording import Reader
 from .._sets.base import Shape
 from .actions import Listed
 from .aggregative import row_numbers

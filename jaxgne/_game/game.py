@@ -15,8 +15,8 @@ from jax import Array
 from .._base.checks import as_count
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
-from .._base.recording import Reader
 from .._base.sparse import as_params
+from .._jax.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import ShrunkBox

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, as_shaped
-from .._base.closure import Closure
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
-from .._base.recording import Reader
-from .._base.rewriting import see_through
 from .._base.sparse import as_params
-from .._base.structure import is_affine_in
+from .._jax.closure import Closure
+from .._jax.recording import Reader, Recorded
+from .._jax.rewriting import see_through
+from .._jax.structure import is_affine_in
 from .._sets.base import Shape
 from .._sets.duals import Range
 from .actions import Actions, Levels, Listed, Switches
@@ -291,7 +291,6 @@ def _row_sizes(continuous: Any, n_agents: int) -> Shape:
     return sizes
 
 
-def _bends(function: Any) -> bool:
+def _bends(function: Recorded) -> bool:
     """Whether a function may be nonlinear in the action, so that E f(a) is not f(E a)."""
-    trace = function._trace.jaxpr
-    return not is_affine_in(trace, [index == 0 for index in range(len(trace.in_avals))])
+    return not function._reads(is_affine_in, 0)

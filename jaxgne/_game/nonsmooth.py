@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_real, check_fits, require
-from .._base.closure import Closure
 from .._base.pytree import Pytree, static
-from .._base.recording import Reader
-from .._base.rewriting import see_through
+from .._jax.closure import Closure
+from .._jax.recording import Reader
+from .._jax.rewriting import see_through
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import Conjugate, Proximal, ShrunkBox, Within

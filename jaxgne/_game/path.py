@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.recording import Reader
+from .._jax.recording import Reader
 from .._sets.base import Shape
 from .._sets.box import Box
 from .._sets.duals import Range

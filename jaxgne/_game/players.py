@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, check_fits, require
-from .._base.recording import Reader
+from .._jax.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .formulation import Term

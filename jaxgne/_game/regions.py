@@ -8,8 +8,8 @@ from jax import Array
 
 from .._base.checks import as_real, check_fits
 from .._base.pytree import Pytree, static
-from .._base.recording import Reader
 from .._base.sparse import times
+from .._jax.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.duals import Range

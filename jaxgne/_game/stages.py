@@ -1,7 +1,7 @@
 """A dynamic game one step at a time, for Newton systems whose work is linear in the horizon."""
 
-from .._base.closure import Closure
 from .._base.pytree import Pytree, static
+from .._jax.closure import Closure
 
 
 class Stages(Pytree):

@@ -11,7 +11,7 @@ from .._game.actions import Listed, Switches
 from .._game.layout import Layout
 from .._solve.solution import Solution
 from .._solvers.history import History
-from .._solvers.status import Status
+from .._termination.status import Status
 from .text import (
     MOST_BINARY,
     as_lists,

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_real, require
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Method, Step, as_setting, as_steps
 from .fbf import FBF
 from .preconditioned_fb import PreconditionedFB

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._base.closure import Closure
-from .._base.structure import absolute, is_affine
-from .._base.vectors import Point, Vector
-from .._inclusion.constants import dominant_steps, lipschitz, probe
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._jax.closure import Closure
+from .._jax.structure import absolute, is_affine
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import dominant_steps, lipschitz, probe
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Method
 from .preconditioned_fb import PreconditionedFB
 from .proximal_point import ProximalPoint

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import positive_or
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector, positive_or
-from .._inclusion.constants import lipschitz
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.topology import Coordinator
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import lipschitz
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
+from .._problem.topology import Coordinator
 
 BLOCKS = ("x", "strategies", "multipliers", "private", "consensus")
 

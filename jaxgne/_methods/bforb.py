@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.vectors import Point, Vector, finite_or
-from .._inclusion.faces import has_faces
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.linearization import Linearization
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._base.arrays import finite_or
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.jacobian_maps import JacobianMaps
+from .._problem.steps.faces import has_faces
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .._sets.simplex import Simplex
 from .._sets.switches import SwitchHull
 from .base import Step
@@ -78,7 +79,7 @@ class BFoRB(FoRB):
         simplices = [isinstance(block, Simplex) for block in inclusion.sets]
         if not (self._adapts and any(simplices)) or has_faces(inclusion):
             return steps
-        model, x = Linearization(inclusion, point), point.primal
+        model, x = JacobianMaps(inclusion, point), point.primal
 
         def on_simplices(vector: Vector, elsewhere: float) -> Vector:
             pairs = zip(vector.parts, simplices, strict=True)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
 from .base import Method, Step
 
 

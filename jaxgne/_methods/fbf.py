@@ -3,10 +3,10 @@
 from typing import Any
 
 from .._base.pytree import static
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Method, Step
 
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.vectors import Point, positive_or
-from .._inclusion.constants import cocoercivity, lipschitz
-from .._inclusion.inclusion import Inclusion
+from .._base.arrays import positive_or
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import cocoercivity, lipschitz
 from .base import Method, Step
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
 from .base import Step, as_setting
 from .fbf import FBF
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._base.checks import require
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
 from .base import Method, Step, as_setting
 
 

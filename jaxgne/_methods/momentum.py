@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import select
-from .._base.vectors import Point, Vector
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Method, Step
 
 MOMENTUM = 0.3

@@ -4,11 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from .._base.vectors import Point, Vector
-from .._inclusion.constants import cocoercivity, dominant_steps
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import cocoercivity, dominant_steps
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Method, Step
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._base.vectors import Point
-from .._inclusion.constants import dominant_steps, lipschitz
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import dominant_steps, lipschitz
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Step, as_setting
 from .preconditioned_fb import Preconditioned
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from jax import Array
 
-from .._base.vectors import Point, Vector
-from .._inclusion.inclusion import Inclusion
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
 from .base import Method, Step
 from .forb import FoRB
 from .preconditioned_fb import PreconditionedFB

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._base.vectors import Point, Vector
-from .._inclusion.inclusion import Inclusion
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
 from .base import Step
 from .proximal_point import ProximalPoint
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._base.vectors import Point, Vector
-from .._inclusion.constants import dominant_steps
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import dominant_steps
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Step
 from .subgame import Count, DoubleLayer, Plan
 

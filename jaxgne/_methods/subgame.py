@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling, measure
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion
+from .._problem.steps.scaling import Scaling, measure
+from .._problem.steps.tuning import Tuning
 from .base import Method, as_setting
 from .preconditioned_forb import PreconditionedFoRB
 

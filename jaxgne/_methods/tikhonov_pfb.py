@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import select
-from .._base.vectors import Point
-from .._inclusion.constants import dominant_steps, lipschitz, row_sums
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.scaling import Scaling
-from .._inclusion.tuning import Tuning
+from .._linalg.vectors import Point
+from .._problem.inclusion import Inclusion
+from .._problem.steps.constants import dominant_steps, lipschitz, row_sums
+from .._problem.steps.scaling import Scaling
+from .._problem.steps.tuning import Tuning
 from .base import Step, as_setting
 from .hsdm import objective_slope
 from .preconditioned_fb import Preconditioned

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import finite_or
 from .._base.checks import require
-from .._base.vectors import finite_or
 from .base import Shape
 from .box import as_bounds
 from .sums import BoundedSum

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.arrays import finite_or
 from .._base.pytree import static
-from .._base.vectors import finite_or
 from .base import Resolvent, clamp
 
 

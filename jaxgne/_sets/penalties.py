@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.closure import Closure
+from .._jax.closure import Closure
 from .base import LocalSet, Resolvent, Shape, clamp, tie_rows
 from .duals import Dual
 from .simplex import Simplex

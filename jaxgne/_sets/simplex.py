@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.checks import as_real, require
-from .._base.control import anywhere
+from .._jax.control import anywhere, frozen
 from .base import Shape, tie_rows
 from .sums import BoundedSum
 
@@ -73,7 +73,7 @@ def _bregman_factor(shares: Array, least: float) -> Array:
         total = jnp.sum(jnp.where(support, shares, 0), axis=-1, keepdims=True)
         return (1 + least * jnp.sum(support, axis=-1, keepdims=True, dtype=shares.dtype)) / total
 
-    fixed = lax.stop_gradient(shares)
+    fixed = frozen(shares)
     first = jnp.full_like(fixed[..., :1], 1 + least * shares.shape[-1])
     _, factor = lax.while_loop(
         lambda pair: anywhere(jnp.any(pair[1] < pair[0])),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.control import anywhere, for_each
+from .._jax.control import anywhere, for_each, frozen
 from .base import LocalSet, clamp
 
 
@@ -32,17 +32,13 @@ class BoundedSum(LocalSet):
         """
         lower, upper, least, most = self._limits(value.dtype)
         least, most = jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
-        shift, piece = _find_piece(
-            *lax.stop_gradient((value, steps, lower, upper, least, most, hint))
-        )
+        shift, piece = _find_piece(*frozen((value, steps, lower, upper, least, most, hint)))
         moved = value - shift * steps
         x, free = clamp(moved, lower, upper), jnp.where((moved > lower) & (moved < upper), steps, 0)
         total, slope = _known_total(x, piece.total), _known_total(free, piece.slope)
         move = (total - _target(shift, total, least, most)) / jnp.where(slope > 0, slope, jnp.inf)
         x = x - free * move
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)), lax.stop_gradient(
-            shift + move
-        )
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x)), frozen(shift + move)
 
     def _least(self, slope: Array, lower: Array, upper: Array) -> Array:
         return _least_with_sum(slope, lower, upper, *self._limits(slope.dtype)[2:])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import anywhere
+from .._jax.control import anywhere
 from .base import Shape, clamp, tie_rows
 from .sums import BoundedSum
 

@@ -1,1 +1,1 @@
-"""The loop, its statuses and solutions, derivatives, and batches."""
+"""From a call to a solution: the plan, the loop that escalates, batches, and the derivative."""

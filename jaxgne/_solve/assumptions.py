@@ -6,12 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.compiling import compiled
-from .._base.control import exact_products
 from .._game.formulation import BaseGame
+from .._jax.compiling import compiled
 from .._methods.base import Method
-from .program import problem_of
 from .request import Options
+from .translation import translate
 
 
 def warn_of_assumptions(game: BaseGame, options: Options) -> None:
@@ -23,14 +22,12 @@ def warn_of_assumptions(game: BaseGame, options: Options) -> None:
             which = f"{np.sum(~holds)} of these games lack" if holds.ndim else "this game lacks"
             name = type(method._core).__name__
             advice = "It may fail to converge. ProximalPoint needs only a monotone game."
-            warnings.warn(f"{name} assumes {assumption}, which {which}. {advice}", stacklevel=4)
+            warnings.warn(f"{name} assumes {assumption}, which {which}. {advice}", stacklevel=6)
 
 
 def _holds(game: BaseGame, options: Options) -> Array:
     if np.ndim(game._batch_marker):
         return jax.vmap(_holds, (0, None))(game, options)
     assert isinstance(options.method, Method)
-    with exact_products():
-        problem = problem_of(game, options)
-        problem.topology(options.method, options.network)
-        return options.method._core._meets_assumption(problem.inclusion)
+    inclusion = translate(game, options, presolves=False).inclusion
+    return options.method._core._meets_assumption(inclusion)

@@ -1,14 +1,13 @@
 """Solving many games of one shape.
 
-A method with several solvers has a program for the first alone, one for the first two, and so on,
-each compiled on first use. Games that one program leaves unfinished are solved again by the next.
+Each stage of the plan is a program of its own, which runs on the games that call for it. The
+interior point first runs without recovery, since that program is small. A few games that it leaves
+over go to the host, and many go to the full program.
 """
 
+import dataclasses
 import functools
-import itertools
-import math
 from collections.abc import Callable, Sequence
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,27 +16,27 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import is_key, is_traced
-from .._base.compiling import compiled, in_transformation
 from .._base.dtypes import common_dtype, on_host, with_dtype
-from .._base.recording import can_stand_for, closes_over_tracers
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._inclusion.topology import Coordinator
+from .._jax.backend import Host, rows_of
+from .._jax.compiling import compiled
+from .._jax.records import can_stand_for
 from .._methods.base import Method
-from .._solvers.base import Solver
 from .._solvers.interior.solver import InteriorPoint
-from .._solvers.status import IRREDUCIBLE, UNFINISHED
-from .eager import Runner, run
-from .placement import Task, on_cpu, run_chunks, run_traced
-from .program import problem_of, retraced, shaped_like, solve_one, solvers_of
-from .request import DEFAULT_MAX_ITER, Options, as_request
+from .attempt import Result, attempt
+from .derivative import twin
+from .entry import Runner, run, with_hoisted_numbers
+from .escalation import attempt_now, escalate, runs_on_host, solve_traced
+from .executor import map_games, platform
+from .plan import Plan, Solver, Stage
+from .request import DEFAULT_MAX_ITER, Options, Request, as_request, filled
 from .solution import Solution
-from .solve import trimmed
 from .start import Start
-from .wide import run_wide, width
 
-BLOCK_BYTES = 2**19  # of game data, so that a block fits a core's cache
-MOST_IN_BLOCK = 64
+FEW_GAMES = 32  # which the host solves in less time than it takes to compile for them
+
+Batch = tuple[BaseGame, Start | None, Solution | None]  # the last is from the stage before
 
 
 def solve_batch(
@@ -51,6 +50,7 @@ def solve_batch(
     history: bool | str | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
+    verbose: bool = False,
 ) -> Solution:
     """Solve many games on all cores. Each gets its own status, and one failure harms no other.
 
@@ -59,7 +59,7 @@ def solve_batch(
             or a list of games of one structure.
         init: One start for all games, or one for each.
 
-    The other options are those of ``solve``.
+    The other options are those of ``solve``. ``verbose`` prints only the plan.
     """
     request = as_request(
         stacked(games),
@@ -71,90 +71,126 @@ def solve_batch(
         failed_derivative,
         min_move,
         network,
+        verbose,
         batch_axes=1,
     )
-    return trimmed(run(Runner(_lazily, _at_once, _retraced), request))
-
-
-def run_each(task: Task, game: BaseGame, start: Start | None, options: Options) -> Any:
-    """Run ``task(game, start, options)`` on one game, or on each game of a batch."""
-    if np.ndim(game._batch_marker) == 0:
-        return compiled(task)(game, start, options)
-    batch = _with_starts(game, start)
-    if in_transformation() or _count_games(game) == 0:
-        return run_traced(task, batch, options, 1 if on_cpu() else _traced_block(*batch, options))
-    return jax.device_put(_run(task, on_host(batch) if on_cpu() else batch, options, 1))
+    return run(_BATCH, _checked(request))
 
 
 def solve_few(games: BaseGame, **options: Any) -> Solution:
-    """``solve_batch``, for so few games that compiling would take far longer than solving."""
+    """``solve_batch`` without the compiler's optimiser, which would take longer than the games."""
     request = as_request(games, init=None, batch_axes=1, **options)
-    return run(Runner(functools.partial(_lazily, quick=True), _at_once, _retraced), request)
+    return run(_BATCH._replace(now=functools.partial(_solve_now, quick=True)), request)
 
 
-def _run(task: Task, batch: Any, options: Options, block: int, quick: bool = False) -> Any:
-    """``block`` and ``quick`` are for a CPU, whose batches and results are NumPy arrays."""
-    if on_cpu():
-        return run_chunks(task, batch, options, block, quick)
-    return run_wide(task, batch, options)
+def run_each(function: Callable[..., Any], request: Request) -> Any:
+    """Run ``function(game, start, options)``, compiled, on one game or on each of a batch."""
+
+    def each(game: BaseGame, start: Start | None, options: Options) -> Any:
+        shared = options, jax.tree_util.Partial(function)
+        if np.ndim(game._batch_marker) == 0:
+            return compiled(_call_filled)(game, start, *shared)
+        return jax.device_put(map_games(_call_filled, (game, start), shared))
+
+    return with_hoisted_numbers(
+        each, _checked(request) if np.ndim(request.game._batch_marker) else request
+    )
 
 
-def _traced_block(game: BaseGame, start: Start | None, options: Options) -> int:
-    """A function that closes over a tracer cannot be compiled apart, to measure its memory."""
-    if on_cpu() or closes_over_tracers(game):
-        return _block_sizes(game, start, options)[0]
-    return width(solve_one, (game, start), options)
+def _call_filled(game: BaseGame, start: Start | None, options: Options, function: Any) -> Any:
+    game, options = filled(game, options)
+    return function(game, start, options)
 
 
-def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    batch = _with_starts(game, start)
-    return run_traced(solve_one, batch, options, _traced_block(*batch, options))
+def _solve_now(
+    games: BaseGame, start: Start | None, options: Options, plan: Plan, quick: bool = False
+) -> Result[Solution]:
+    if _count_games(games) == 0:
+        return _solve_traced(games, start, options, plan)
+    stages = _Stages(options._replace(verbose=False), plan, quick)
+
+    def again(stage: Stage, is_due: Array, result: Result[Solution]) -> Result[Solution]:
+        return _redone(result, is_due, (games, start, result.found), stages.on_leftovers, stage)
+
+    return escalate(plan.stages, lambda stage: stages.on_all((games, start, None), stage), again)
 
 
-# Reverse mode then finishes each block before the next, and stores nothing between them.
-_retraced_again = jax.checkpoint(retraced, prevent_cse=False)
+@dataclasses.dataclass(frozen=True)
+class _Stages:
+    """The ways to run one stage on many games."""
+
+    options: Options
+    plan: Plan
+    quick: bool
+
+    def on_all(self, batch: Batch, stage: Stage) -> Result[Solution]:
+        if stage.solver is not Solver.INTERIOR:
+            return self._compiled(batch, stage)
+        result = self._compiled(batch, dataclasses.replace(stage, recovers=False))
+        return _redone(result, result.is_open, batch, self._with_recovery, stage)
+
+    def on_leftovers(self, batch: Batch, stage: Stage) -> Result[Solution]:
+        return (self._on_host if self._suits_host(batch, stage) else self.on_all)(batch, stage)
+
+    def _with_recovery(self, batch: Batch, stage: Stage) -> Result[Solution]:
+        """Runs that recover differ so much in length that a CPU takes them one by one."""
+        if self._suits_host(batch, stage):
+            return self._on_host(batch, stage)
+        return self._compiled(batch, dataclasses.replace(stage, block=1))
+
+    def _suits_host(self, batch: Batch, stage: Stage) -> bool:
+        return _count_games(batch[0]) <= FEW_GAMES and runs_on_host(batch[0], stage, self.plan)
+
+    def _on_host(self, batch: Batch, stage: Stage) -> Result[Solution]:
+        return Host().map(lambda one: attempt_now(*one, self.options, stage, self.plan), batch)
+
+    def _compiled(self, batch: Batch, stage: Stage) -> Result[Solution]:
+        block = 1 if self.quick else stage.block
+        return map_games(attempt, batch, (self.options, stage), block, self.quick)
 
 
-def _retraced(game: BaseGame, sols: Solution, options: Options) -> Solution:
-    return run_traced(_retraced_again, (game, sols), options, _traced_block(game, None, options))
+def _redone(
+    result: Result[Solution],
+    is_due: Array,
+    batch: Batch,
+    solve: Callable[[Batch, Stage], Result[Solution]],
+    stage: Stage,
+) -> Result[Solution]:
+    """Solve the games that are due again. On an accelerator only that mask goes to the host."""
+    if not len(rows := np.flatnonzero(jax.device_get(is_due))):
+        return result
 
-
-def _lazily(
-    game: BaseGame, start: Start | None, options: Options, quick: bool = False
-) -> tuple[Solution, bool]:
-    if _count_games(game) == 0:
-        return _at_once(game, start, options), True
-    batch = _with_starts(game, start)
-    solutions, reduced = _in_stages(*(on_host(batch) if on_cpu() else batch), options, quick)
-    return jax.device_put(solutions), reduced
-
-
-def _in_stages(
-    game: BaseGame, start: Start | None, options: Options, quick: bool
-) -> tuple[Solution, bool]:
-    """On an accelerator only the statuses go to the host. The last solver takes games singly."""
-    batch, (first, *later) = (game, start), [1] if quick else _block_sizes(game, start, options)
-    sols = _run(solve_one, batch, options._replace(depth=1), first, quick)
-    for depth, block in enumerate(itertools.chain(later[:-1], itertools.repeat(1)), start=2):
-        if not len(rows := np.flatnonzero(jax.device_get(sols.status) == UNFINISHED)):
-            break
-        left, deeper = jax.tree.map(itemgetter(rows), batch), options._replace(depth=depth)
-        sols = _with_rows(sols, rows, _run(solve_one, left, deeper, block, quick))
-    if len(rows := np.flatnonzero(jax.device_get(sols.status) == IRREDUCIBLE)):
-        game, start = jax.tree.map(itemgetter(rows), batch)
-        stated, _ = _in_stages(game, start, options._replace(eliminates=False), quick)
-        sols = _with_rows(sols, rows, shaped_like(sols, stated))
-    return sols, len(rows) == 0
-
-
-def _with_rows(sols: Solution, rows: np.ndarray, new: Solution) -> Solution:
     def put(old: Any, new: Any) -> Any:
         if isinstance(old, jax.Array):
             return old.at[rows].set(new)
         old[rows] = new
         return old
 
-    return jax.tree.map(put, sols, new)
+    return jax.tree.map(put, result, solve(rows_of(_fetched(batch), rows), stage))
+
+
+def _fetched(batch: Batch) -> Batch:
+    """On a CPU, NumPy picks rows without compiling anything."""
+    return on_host(batch) if platform() == "cpu" else batch
+
+
+def _solve_traced(
+    games: BaseGame, start: Start | None, options: Options, plan: Plan
+) -> Result[Solution]:
+    return map_games(solve_traced, (games, start), (options, plan), plan.stages[0].block)
+
+
+# Reverse mode then finishes each block before the next, and stores nothing between them.
+_recomputed_twin = jax.checkpoint(twin, prevent_cse=False)
+
+
+def _twins(
+    games: BaseGame, sols: Solution, is_exact: Array, options: Options, stages: tuple[Stage, ...]
+) -> Solution:
+    return map_games(_recomputed_twin, (games, sols, is_exact), (options, stages), stages[0].block)
+
+
+_BATCH = Runner(_solve_now, _solve_traced, _twins)
 
 
 def stacked(games: Any) -> Any:
@@ -191,32 +227,15 @@ def _count_games(games: BaseGame) -> int:
     return len(leaves[0][1])
 
 
-def _with_starts(games: BaseGame, start: Start | None) -> tuple[BaseGame, Start | None]:
+def _checked(request: Request) -> Request:
+    """The request, with a start for each game if it has one for all."""
+    games, start, _ = request
     count, shape = _count_games(games), games._profile_shape()
     if start is None or start.x.shape == (count, *shape):
-        return games, start
+        return request
     if start.x.shape not in (shape, ()):
         raise ValueError(f"init has shape {start.x.shape}, but needs {shape} or {(count, *shape)}.")
     spread: Any = jnp.broadcast_to if is_traced(start) else np.broadcast_to
-    return games, jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _outline(game: BaseGame, options: Options, warm: bool) -> list[Array]:
-    """Arrays whose lengths are each solver's block on a CPU."""
-    inclusion = problem_of(game, options).inclusion
-    if options.network is None:
-        solvers = solvers_of(Coordinator(inclusion), warm, options)
-        blocks = [solver._block(inclusion) for solver in solvers]
-    else:
-        blocks = [Solver()._block(inclusion)]
-    return [jnp.zeros(length) for length in blocks]
-
-
-def _block_sizes(games: BaseGame, start: Start | None, options: Options) -> list[int]:
-    """For each solver, the games that fit a core's cache, as a power of two."""
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), games)
-    data = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    blocks = _outline.eval_shape(one, options, start is not None)
-    fits = [min(block.size, BLOCK_BYTES // max(data, 1), MOST_IN_BLOCK) for block in blocks]
-    return [1 << max(count, 1).bit_length() - 1 for count in fits]
+    return request._replace(
+        start=jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
+    )

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.checks import is_real
-from .._base.control import exact_products
 from .._base.pytree import Pytree
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
-from .._newton.complementarity import Complementarity, prox_step
+from .._jax.control import exact_products, frozen
+from .._linalg.vectors import Point
+from .._problem.complementarity import Complementarity
+from .._problem.inclusion import Inclusion
+from .._problem.operator import GameFunctions, KKTOperator, prox_step
 from .sensitivity import Sensitivity
 
 
-class Verdict(Pytree):
+class Accuracy(Pytree):
     """What the derivative needs to know of a solve. None of it is differentiated."""
 
     residual: Array
@@ -29,19 +30,21 @@ class Verdict(Pytree):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(on_failure: str, inclusion: Inclusion, point: Point, verdict: Verdict) -> Point:
+def differentiable(
+    on_failure: str, inclusion: Inclusion, point: Point, accuracy: Accuracy
+) -> Point:
     """Return the point, with the derivative that it has as a solution of the inclusion."""
     return point
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _point_rule(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    inclusion, point, verdict = lax.stop_gradient(primals)
+    inclusion, point, accuracy = frozen(primals)
     with exact_products():  # an enclosing context does not reach a derivative rule
-        problem = Complementarity(inclusion)
-        arguments = primals[0], problem.lift(point), prox_step(inclusion, point), verdict
+        operator = KKTOperator(GameFunctions(inclusion))
+        arguments = primals[0], operator.lift(point), prox_step(inclusion, point), accuracy
     _, tangent = _lifted_rule(on_failure, arguments, tangents)
-    return differentiable(on_failure, *primals), problem.point(tangent)
+    return differentiable(on_failure, *primals), operator.point(tangent)
 
 
 # Higher derivatives also need those of the multipliers that the point lacks.
@@ -58,17 +61,16 @@ def _lifted_rule(on_failure: str, primals: tuple, tangents: tuple) -> tuple[Arra
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and is_real(tangent)
     }
-    return omega, _response(on_failure, primals[0], omega, *primals[2:], moving)
+    inclusion, _, step, accuracy = primals
+    return omega, _response(on_failure, inclusion, omega, step, accuracy, moving)
 
 
-# Reverse mode rebuilds the linear system, which is faster than storing it for every game.
-@functools.partial(jax.checkpoint, static_argnums=(0,), prevent_cse=False)
 def _response(
     on_failure: str,
     inclusion: Inclusion,
     omega: Array,
     step: Array,
-    verdict: Verdict,
+    accuracy: Accuracy,
     moving: dict[int, Array],
 ) -> Array:
     """The tangent of ω, for the tangents of some leaves of the inclusion."""
@@ -77,17 +79,17 @@ def _response(
     def marked(tangent: Array) -> Array:
         """Apply the policy on failure. Reverse mode needs it on the inputs too."""
         if on_failure == "zero":
-            return jnp.where(verdict.success, tangent, 0)
-        return tangent * jnp.where(verdict.success, 1.0, jnp.nan)
+            return jnp.where(accuracy.success, tangent, 0)
+        return tangent * jnp.where(accuracy.success, 1.0, jnp.nan)
 
     def equations(data: dict[int, Array], omega: Array) -> Array:
         game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
-        problem = Complementarity(game, step)
-        return system.active.equations(problem, omega, problem.forward(problem.nudged(omega)))
+        problem = Complementarity.of(game, step)
+        return system.active.equations(problem, omega, problem.operator(problem.off_bounds(omega)))
 
     with exact_products():
-        frozen, *known = lax.stop_gradient((inclusion, omega, verdict.residual, verdict.tol))
-        system = Sensitivity(Complementarity(frozen, step), *known)
+        held, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
+        system = Sensitivity(Complementarity.of(held, step), *known)
         data, moving = {index: leaves[index] for index in moving}, jax.tree.map(marked, moving)
         _, drive = jax.jvp(lambda data: equations(data, omega), (data,), (moving,))
         _, jacobian = jax.linearize(lambda omega: equations(data, omega), omega)

@@ -1,27 +1,29 @@
 """A checked call to the solver, in the form that is compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._base.checks import as_count, as_real, is_traced, require
-from .._base.compiling import in_transformation
 from .._base.dtypes import common_dtype, copied, with_dtype
 from .._base.pytree import Pytree, static
-from .._base.recording import Reader, uses_differences
-from .._base.slopes import refuse_derivative
-from .._base.templates import Numbers
 from .._game.formulation import BaseGame
 from .._game.layout import Flattened, layout_of
 from .._game.network import Network
+from .._jax.compiling import in_transformation
+from .._jax.recording import Reader
+from .._jax.records import Hoisted, uses_differences, with_numbers
+from .._jax.slopes import refuse_derivative
 from .._methods.base import Method, as_setting
 from .._solvers.auto import Auto
 from .._solvers.interior.solver import InteriorPoint
 from .start import Start, as_start
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
+G = TypeVar("G", bound=BaseGame)
+
 DEFAULT_MAX_ITER = 100_000
 MOST_ITERATIONS = 2**31 - 2
 
@@ -40,9 +42,23 @@ class Options(Pytree):
     network: Network | None = None
     objective: Callable[..., Any] | None = static(default=None)  # of a selection
     accuracy: Any = None
-    depth: int | None = static(default=None)  # how many of the method's solvers are compiled
-    eliminates: bool = static(default=True)  # a mixed game's switches, where its functions allow
-    numbers: Numbers | None = None  # that the game's functions close over, if those are templates
+    verbose: bool = static(default=False)
+    hoisted: Hoisted | None = None  # the numbers that the functions close over, once taken out
+
+
+class Request(NamedTuple):
+    game: BaseGame
+    start: Start | None
+    options: Options
+
+
+def filled(game: G, options: Options) -> tuple[G, Options]:
+    """The game and the options, with the hoisted numbers back in their functions."""
+    return with_numbers((game, options._replace(hoisted=None)), options.hoisted)
+
+
+def may_use_newton(options: Options) -> bool:
+    return isinstance(options.method, Auto | InteriorPoint) and options.network is None
 
 
 def as_request(
@@ -55,8 +71,9 @@ def as_request(
     failed_derivative: Any = "nan",
     min_move: Any = None,
     network: Any = None,
+    verbose: Any = False,
     batch_axes: int = 0,
-) -> tuple[BaseGame, Start | None, Options]:
+) -> Request:
     if not isinstance(game, BaseGame):
         hint = " Call its .game() first." if hasattr(game, "game") else ""
         hint = " For a list of games, use solve_batch." if isinstance(game, list | tuple) else hint
@@ -73,6 +90,8 @@ def as_request(
         raise TypeError(f"network must be a gne.Network, not {type(network).__name__}.")
     if failed_derivative not in ("nan", "zero"):
         raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
+    if not isinstance(verbose, bool | np.bool_):
+        raise TypeError(f"verbose must be True or False, not {verbose!r}.")
     if not is_traced(max_iter):
         whole = isinstance(max_iter, float) and max_iter.is_integer()
         max_iter = as_count("max_iter", int(max_iter) if whole else max_iter, minimum=0)
@@ -98,7 +117,8 @@ def as_request(
             min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
         )
     start = as_start(init, layout_of(game))
-    request = with_dtype((game, start, options._replace(network=network)), dtype)
+    options = options._replace(network=network, verbose=bool(verbose))
+    request = with_dtype(Request(game, start, options), dtype)
     if np.ndim(game._batch_marker) and not in_transformation():
         return request  # such a batch has been read in full when its call returns
     if is_traced(request) and uses_differences(game):

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import when
-from .._judge.residual import Sizes
-from .._judge.verdict import active_set
-from .._newton.complementarity import Complementarity
-from .._newton.forms import choose_form
-from .._newton.model import Model
-from .._newton.system import System
-from .._newton.units import Units
+from .._jax.control import when
+from .._kkt.equilibration import equilibrate
+from .._kkt.forms import choose_form
+from .._kkt.model import Linearisation
+from .._kkt.system import System
+from .._problem.complementarity import Complementarity
+from .._termination.residual import Sizes, active_set
 
 MOST_PASSES = 30
 MOST_PROJECTIONS = 3
@@ -23,9 +22,9 @@ class Sensitivity:
     """
 
     def __init__(self, problem: Complementarity, omega: Array, residual: Array, tol: Array) -> None:
-        form = choose_form(problem)
-        model = Model.at(problem, lambda omega: form.at(problem, omega), omega)
-        self.problem, self.jacobian, self.units = problem, model.jacobian, Units.of(problem, model)
+        model = Linearisation(problem, choose_form(problem.functions)[0]).exactly_at(omega)
+        self.problem, self.jacobian = problem, model.jacobian
+        self.scaling = equilibrate(problem, model)
         # An inexact solution leaves a singular system a little inconsistent. A constraint's row has
         # no such excuse: what is left there is the mark of nearly parallel rows.
         slack = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**0.4)
@@ -38,27 +37,27 @@ class Sensitivity:
 
     def solve(self, target: Array) -> Array:
         system = self._system(transposed=False)
-        return self._refined(system, target, jnp.where(system.given, target, 0))
+        return self._refined(system, target, jnp.where(system.fixed, target, 0))
 
     def solve_transposed(self, target: Array) -> Array:
         system = self._system(transposed=True)
         solution = self._refined(system, target, jnp.zeros_like(target))
         solution -= self._along_copies(system, solution)
-        return jnp.where(system.given, target - system.product(solution), solution)
+        return jnp.where(system.fixed, target - system.product(solution), solution)
 
     def _along_copies(self, system: System, solution: Array) -> Array:
         """The part in the multipliers' null space, which is rounding that the factors magnify."""
 
         def damp(_: Array, part: Array) -> Array:
-            part = system.correction(system.regularisation * system.stiffness * part)
+            part = system.correction(system.regularisation * system.scaling * part)
             return jnp.where(self.problem.is_decision, 0, part)
 
         part = lax.fori_loop(0, 2, damp, jnp.where(self.problem.is_decision, 0, solution))
         return jnp.where(system.is_null(part), part, 0)
 
     def _system(self, transposed: bool) -> System:
-        diagonal = jnp.where(self.active.given(self.problem), jnp.inf, 0 * self.units.length)
-        return System(self.jacobian, diagonal, self.units.stiffness, transposed)
+        diagonal, scaling = self.active.diagonal(self.problem), self.scaling.diagonal
+        return System(self.problem.on, self.jacobian, diagonal, scaling, transposed=transposed)
 
     def _refined(self, system: System, target: Array, start: Array) -> Array:
         """The solution, or NaN if there is none.
@@ -71,15 +70,16 @@ class Sensitivity:
 
         def attempt(carry: tuple) -> tuple:
             target, *_, count = carry
-            solution, image = system.refine(target, start, eps**0.9 / 2, MOST_PASSES, patience=3)
-            defect = system.defect(target, solution, image)
+            solution, _, defect, *_ = system.refine(
+                target, start, eps**0.9 / 2, MOST_PASSES, patience=3
+            )
             rounding = jnp.minimum(eps**0.92 * system.extent(solution), eps**0.4 * whole)
             solved = jnp.all(abs(system.scale * defect) <= self.accuracy * whole + rounding)
 
             def project(target: Array) -> tuple[Array, Array]:
                 drift = jnp.where(self.problem.is_decision, 0, system.correction(defect))
                 return (
-                    target - system.regularisation * self.units.stiffness * drift,
+                    target - system.regularisation * system.scaling * drift,
                     system.is_null(drift),
                 )
 

@@ -14,7 +14,7 @@ from .._base.checks import as_count, is_traced
 from .._base.pytree import Pytree, brief, static
 from .._game.layout import Layout
 from .._solvers.history import History
-from .._solvers.status import Status
+from .._termination.status import Status
 
 
 class Solution(Pytree):

@@ -1,27 +1,21 @@
 """Solving one game."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import numpy as np
 
-from .._base.checks import is_traced
-from .._base.compiling import compiled
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._methods.base import Method
 from .._solvers.interior.solver import InteriorPoint
-from .._solvers.status import IRREDUCIBLE, UNFINISHED
-from .eager import Runner, run
-from .outline import is_small, uniform_start
-from .program import retraced, shaped_like, solve_one
-from .request import DEFAULT_MAX_ITER, Options, as_request
+from .derivative import twin
+from .entry import Runner, run
+from .escalation import solve_now, solve_traced
+from .request import DEFAULT_MAX_ITER, as_request
 from .solution import Solution
-from .start import Start
 
-S = TypeVar("S", bound=Solution)
+_ONE_GAME = Runner(solve_now, jax.jit(solve_traced), twin)
 
 
 def solve(
@@ -35,6 +29,7 @@ def solve(
     history: bool | str | Callable[..., Any] = False,
     failed_derivative: str = "nan",
     min_move: Any = None,
+    verbose: bool = False,
 ) -> Solution:
     """Find a variational generalized Nash equilibrium. Works inside ``jit``, ``vmap`` and ``grad``.
 
@@ -55,37 +50,9 @@ def solve(
             ``"zero"`` so that a loss over a batch can mask such games.
         min_move: Also stop once a step changes no entry by more than this, as some papers do. The
             status is then ``MAX_ITER``, unless the residual is within ``tol`` too.
+        verbose: Print the plan and, unless the call is traced, a line for each iteration.
     """
     request = as_request(
-        game, method, tol, max_iter, init, history, failed_derivative, min_move, network
+        game, method, tol, max_iter, init, history, failed_derivative, min_move, network, verbose
     )
-    return trimmed(run(Runner(_lazily, _at_once, retraced), request))
-
-
-def _at_once(game: BaseGame, start: Start | None, options: Options) -> Solution:
-    return compiled(solve_one)(game, start, options)
-
-
-def _lazily(game: BaseGame, start: Start | None, options: Options) -> tuple[Solution, bool]:
-    """Compile only the solvers that the game needs."""
-    program = compiled(solve_one, is_small(game, options))
-    given = uniform_start(game, start, options)
-    for depth in itertools.count(1):
-        sol = program(game, given, options._replace(depth=depth))
-        if (status := np.asarray(sol.status)) != UNFINISHED:
-            break
-    if status != IRREDUCIBLE:
-        return sol, True
-    return shaped_like(sol, _lazily(game, start, options._replace(eliminates=False))[0]), False
-
-
-def trimmed(solution: S) -> S:
-    """Drop the rows of a concrete history that no game has reached."""
-    if solution.history is None or is_traced(solution):
-        return solution
-    iterations = np.asarray(solution.iterations)
-    rows = (*[slice(None)] * iterations.ndim, slice(iterations.max(initial=0) + 1))
-    history = jax.tree.map(
-        lambda v: jax.device_put(np.array(np.asarray(v)[rows])), solution.history
-    )
-    return solution._replace(history=history)
+    return run(_ONE_GAME, request)

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
-from .._base.vectors import Point, Vector
 from .._game.formulation import Formulation
 from .._game.layout import Layout
-from .._inclusion.inclusion import Inclusion, each
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import Inclusion, each
 from .._sets.base import Shape
 from .solution import Solution
 
@@ -25,7 +25,6 @@ class Start(Pytree):
     multipliers: Any = None
     private: Any = None
     local: Any = None  # a network's consensus variables and local multipliers
-    cold: Any = None  # whether all this only stands in for no start
 
 
 def as_start(init: Any, layout: Layout | None = None) -> Start | None:
@@ -44,11 +43,15 @@ def as_start(init: Any, layout: Layout | None = None) -> Start | None:
         )
     for leaf in jax.tree.leaves((init.x, init.multipliers)):
         require(np.isfinite, "init is a solution that holds NaN or infinity", leaf)
-    local = None if init._flows is None else (init._flows, init.local_multipliers)
-    return Start(init.x, init._strategy, init.multipliers, init._private, local)
+    return start_from(init)
 
 
-def starting_point(
+def start_from(sol: Solution) -> Start:
+    local = None if sol._flows is None else (sol._flows, sol.local_multipliers)
+    return Start(sol.x, sol._strategy, sol.multipliers, sol._private, local)
+
+
+def projected_start(
     inclusion: Inclusion, formulation: Formulation, shape: Shape, start: Start | None
 ) -> Point:
     """Project the user's start. By default take the point nearest 0."""
@@ -64,7 +67,7 @@ def given_point(
     inclusion: Inclusion, formulation: Formulation, shape: Shape, start: Start
 ) -> Point:
     """The start as it is, with the default for whatever it lacks."""
-    zero = starting_point(inclusion, formulation, shape, None)
+    zero = projected_start(inclusion, formulation, shape, None)
     x = zero.primal
     if start.x.shape not in (shape, ()):
         raise ValueError(f"init has shape {start.x.shape}, but the profile has shape {shape}.")

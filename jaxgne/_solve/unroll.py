@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._base.checks import as_count
-from .._base.control import exact_products
 from .._game.formulation import BaseGame
-from .._inclusion.scaling import measure
-from .._inclusion.tuning import Tuning
-from .._judge.verdict import judge
+from .._jax.control import exact_products, frozen
 from .._methods.base import Method
-from .._solvers.base import first_of
+from .._problem.complementarity import Complementarity
+from .._problem.steps.scaling import measure
+from .._problem.steps.tuning import Tuning
 from .._solvers.interior.solver import InteriorPoint
-from .._solvers.status import Status
-from .problem import Problem
+from .._termination.certify import Candidate, certify
+from .._termination.optimality import examine_point
 from .request import Options, as_request
 from .solution import Solution
 from .start import Start
+from .translation import Translation
 
 
 def unroll(
@@ -43,27 +43,26 @@ def unroll(
 @functools.partial(jax.jit, static_argnums=3)
 def _unroll(game: BaseGame, start: Start | None, options: Options, n_steps: int) -> Solution:
     with exact_products():
-        problem, method = Problem(game, options.dtype), options.method
+        problem, method = Translation(game, options.dtype), options.method
         assert isinstance(method, Method)
         problem.require_jointly_convex("unroll")
         inclusion, point = problem.inclusion, problem.start(start)
-        frozen, origin = lax.stop_gradient((inclusion, point))
-        scaling = measure(frozen, origin, origin)
-        fixed, tuning = method._fixed_steps(frozen, origin), Tuning.safe(scaling)
-        topology = lax.stop_gradient(problem.topology(method, None))
+        point = point if start is not None else inclusion.defined(point)
+        held, origin = frozen((inclusion, point))
+        scaling = measure(held, origin, origin)
+        fixed, tuning = method._fixed_steps(held, origin), Tuning.safe(scaling)
+        topology = frozen(problem.topology(method, None))
         _, plan = method._prepare(topology, scaling, tuning, fixed, origin)
 
         def advance(state: tuple, _: None) -> tuple[tuple, None]:
             return method.step(inclusion, state[0], state[1], plan), None
 
         point, memory = lax.scan(advance, (point, method.init(inclusion, point)), length=n_steps)[0]
-        end = lax.stop_gradient(point)
-        error = judge(frozen, end, options.tol, origin.peak())
-        status = first_of(
-            (~jnp.isfinite(error), Status.NON_FINITE),
-            (error <= options.tol, Status.SOLVED),
-            (True, Status.MAX_ITER),
-        )
+        tol = frozen(options.tol)
+        found = examine_point(held, frozen(point), tol, origin.peak())
+        status, error = certify(Complementarity.of(held), Candidate(found), tol)
         count, inner = jnp.asarray(n_steps, jnp.int32), method._inner_steps(memory)
-        work = method._work(count, 0 * count if inner is None else inner, False)
-        return problem.solution(point, status, error, (count, *work))
+        evaluations, rounds = method._work(count, 0 * count if inner is None else inner, False)
+        return problem.solution(point)._replace(
+            status=status, residual=error, iterations=count, evaluations=evaluations, rounds=rounds
+        )

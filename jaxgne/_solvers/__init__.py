@@ -1,1 +1,1 @@
-"""Solvers, each of which takes a task to an outcome, and the policy that chooses among them."""
+"""The solvers. Each takes a task to an outcome, and none gives a status."""

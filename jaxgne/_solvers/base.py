@@ -1,73 +1,50 @@
 """What a solver is given, and what it returns."""
 
-from typing import Any
+from typing import NamedTuple, cast
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._base.pytree import Pytree
-from .._base.vectors import Point
-from .._inclusion.inclusion import Inclusion
-from .._inclusion.topology import Coordinator
+from .._base.arrays import FALSE, Array
+from .._base.pytree import Pytree, static
+from .._linalg.vectors import Point
+from .._problem.complementarity import Complementarity
+from .._problem.topology import Coordinator
+from .._termination.certify import Candidate
 from .history import History, Recorder
-from .status import RUNNING, Status
-
-BLOCK_UNKNOWNS = 3000  # a dozen working arrays of this length fit a core's cache
 
 
-class Limits(Pytree):
+class Limits(NamedTuple):
     tol: Array
     max_iter: Array
     min_move: Array | None = None
 
-    def cases(self, residual: Array, iterations: Array) -> list[tuple[Array, Status]]:
-        return [
-            (residual <= self.tol, Status.SOLVED),
-            (iterations >= self.max_iter, Status.MAX_ITER),
-        ]
+
+class StartingPoint(Pytree):
+    """The first point, in the two forms that solvers take."""
+
+    point: Point  # of the topology's inclusion
+    omega: Array  # of the complementarity problem
+    warm: bool = static()  # whether it may lie near a solution
 
 
-class Task(Pytree):
+class Task(NamedTuple):
     """A solver counts on from ``iterations``, and writes on in ``history``."""
 
+    problem: Complementarity
     topology: Coordinator
-    start: Point  # of the topology's inclusion
-    warm: Any  # whether the start may lie near a solution; a bool, or a traced one
+    start: StartingPoint
     limits: Limits
     recorder: Recorder
     iterations: Array
     history: History | None
 
-    @property
-    def cold(self) -> Any:
-        return not self.warm if isinstance(self.warm, bool) else ~self.warm
 
-    @classmethod
-    def of(cls, start: Point, warm: bool, limits: Limits, recorder: Recorder) -> "Task":
-        return cls(recorder.topology, start, warm, limits, recorder, jnp.int32(0), recorder.blank())
+class Outcome(NamedTuple):
+    """A solver gives no status: ``certify`` does that, from the ``candidate``."""
 
-
-class Outcome(Pytree):
-    point: Point
-    status: Array
-    residual: Array
+    point: Point  # of the topology's inclusion
+    candidate: Candidate
     iterations: Array
-    extra: Array  # the iterations of inner methods
     history: History | None
-
-
-class Solver(Pytree):
-    def _run(self, task: Task) -> Outcome:
-        raise NotImplementedError
-
-    def _block(self, inclusion: Inclusion) -> int:
-        """How many games of a batch a core should solve side by side."""
-        return BLOCK_UNKNOWNS // inclusion.shapes.size
-
-
-def first_of(*cases: tuple[Any, Any]) -> Array:
-    """The status of the first case that holds, or ``RUNNING``."""
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
-    return status
+    extra: Array = cast(Array, np.int32(0))  # the iterations of inner methods
+    halted: Array = FALSE  # whether ``min_move`` ended it

@@ -1,16 +1,19 @@
 """Records of every iteration."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._base.closure import Closure
 from .._base.pytree import Pytree, static
-from .._base.vectors import Point
-from .._inclusion.inclusion import each
-from .._inclusion.topology import Coordinator, Peers
+from .._jax.backend import TRACED, Backend
+from .._jax.closure import Closure
+from .._jax.compiling import compiled
+from .._linalg.vectors import Point
+from .._problem.inclusion import each
+from .._problem.topology import Coordinator, Peers
 
 
 class History(Pytree):
@@ -27,29 +30,40 @@ class History(Pytree):
     values: Any  # of the function that was passed as ``history``, or the iterates
 
 
+class CountsWork(Protocol):
+    def _work(self, iterations: Array, extra: Array, networked: bool) -> tuple[Array, Array]:
+        """The evaluations and the rounds of communication that these iterations stand for."""
+
+
 class Recorder(Pytree):
     rows: int = static()  # 0 records nothing
     watch: Closure | None  # of a point of the topology's inclusion
     topology: Coordinator
-    method: Any  # which counts the work
+    method: CountsWork
+    verbose: bool = static(default=False)  # whether a solver on the host prints each iteration
 
-    def blank(self) -> History | None:
+    def blank(self, on: Backend) -> History | None:
         if not self.rows:
             return None
-        zero = self.topology.inclusion.zero()
-        row = self._row(jnp.int32(0), jnp.int32(0), zero, jnp.zeros((), zero.dtype))
-        return jax.tree.map(
-            lambda v: jnp.full((self.rows, *jnp.shape(v)), jnp.nan, zero.dtype), row
-        )
+        shapes, count = self.topology.inclusion.shapes, jax.ShapeDtypeStruct((), np.int32)
+        error = jax.ShapeDtypeStruct((), shapes.dtype)
+        row = compiled(Recorder._row).eval_shape(self, count, count, shapes, error)
+        return jax.tree.map(lambda v: on.xp.full((self.rows, *v.shape), np.nan, shapes.dtype), row)
 
     def write(
-        self, history: History | None, index: Array, extra: Array, point: Point, residual: Array
+        self,
+        history: History | None,
+        index: Array,
+        extra: Array,
+        point: Point,
+        residual: Array,
+        on: Backend = TRACED,
     ) -> History | None:
         """Record the point after ``index`` iterations, which took ``extra`` inner work."""
         if history is None:
             return None
-        row = self._row(index, extra, point, residual)
-        return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)
+        row = on.call(Recorder._row, self, index, extra, point, residual)
+        return jax.tree.map(lambda rows, new: on.put(rows, index, new), history, row)
 
     def work(self, iterations: Array, extra: Array) -> tuple[Array, Array]:
         return self.method._work(iterations, extra, isinstance(self.topology, Peers))
@@ -60,3 +74,8 @@ class Recorder(Pytree):
         consensus = self.topology.disagreement(point).peak()
         watched = self.watch and self.watch(point)
         return History(residual, violation.peak(), consensus, *self.work(index, extra), watched)
+
+
+def print_iteration(number: ArrayLike, residual: ArrayLike, remark: str = "") -> None:
+    """One line of the log: the residual after so many iterations."""
+    print(f"{number:>9}  {residual:9.2e}  {remark}".rstrip(), flush=True)

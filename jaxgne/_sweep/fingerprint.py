@@ -11,7 +11,7 @@ from .._base.checks import is_key
 Fingerprint = dict[str, float]
 
 PROBED = 4  # games whose numbers identify a sweep
-SOLVER = 2  # rises whenever a release may pick another of several equilibria
+SOLVER = 3  # rises whenever a release may pick another of several equilibria
 
 
 class Probe(NamedTuple):

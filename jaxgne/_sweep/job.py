@@ -13,16 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.canonical import Canon
-from .._base.compiling import jitted
 from .._base.dtypes import on_host
-from .._base.structure import reads
-from .._newton.complementarity import Complementarity
+from .._jax.compiling import jitted
+from .._jax.program import trace_alike
+from .._jax.structure import reads
 from .._solve.batch import solve_batch, solve_few
-from .._solve.outline import may_use_newton
-from .._solve.problem import Problem
-from .._solve.request import as_request
-from .._solvers.status import Status
+from .._solve.request import as_request, may_use_newton
+from .._solve.translation import Translation
+from .._termination.status import Status
 from .fingerprint import Fingerprint, Probe, fingerprint
 
 Columns = dict[str, np.ndarray]
@@ -96,12 +94,10 @@ class Job:
 
         def check(point: dict[str, Any], index: Any) -> None:
             game, _, options = as_request(self._game(point, index), init=None, **self.options)
-            problem = Problem(game, options.dtype)
+            problem = Translation(game, options.dtype)
             problem.topology(options.method, options.network)
             sizes.append(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(game)))
-            by_newton.append(
-                may_use_newton(options) and not Complementarity(problem.inclusion).has_prox
-            )
+            by_newton.append(may_use_newton(options) and not problem.inclusion.has_prox)
 
         fixed = [[v[0]] if isinstance(v[0], float) else v for v in self.grid.values()]
         for values in itertools.product(*fixed):
@@ -117,11 +113,13 @@ class Job:
             draw = jax.jit(lambda index: jax.tree.leaves(self._game(self.point(0), index)))
             return draw.trace(np.uint32(0))
 
-        first, second, canon = trace(), trace(), Canon()
-        alike = canon.jaxpr(first.jaxpr, self.sample) is canon.jaxpr(second.jaxpr, self.sample)
+        first, second = trace(), trace()
         if not reads(first.jaxpr, 0):
             fault = f"puts nothing from its key into the game, so its {self.n} games are equal"
-        elif not alike and first.lower().as_text() != second.lower().as_text():
+        elif (
+            not trace_alike(first.jaxpr, second.jaxpr)
+            and first.lower().as_text() != second.lower().as_text()
+        ):
             fault = "gives another game each time for the same key"
         else:
             return

@@ -1,113 +1,118 @@
-"""Mehrotra's predictor and corrector, from a point strictly inside the bounds."""
+"""The barrier's equations slack·dual = target, and how they enter the Newton system.
 
-from typing import Any
+Eliminating the slacks and the duals leaves a system (K + D)·Δω = b with a diagonal D, as in
+chapter 19 of Nocedal and Wright (2006). With ŷ the multiplier that meets the targets at the
+present slacks, and c the variable that stands for a constraint's value:
 
-import jax
-import jax.numpy as jnp
+    for a decision,    D = Σ dual / slack,        b = −B(ω) − ŷ;
+    for a constraint,  D = 1 / (Σ dual / slack),  b = −B(ω) − c − D·(ω − ŷ).
+
+D is infinite for a pinned decision and for a constraint with no bound, which drops that equation.
+"""
+
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array
 
-from ..._base.pytree import Pytree
-from ..._base.vectors import finite_or, positive_or
-from ..._newton.complementarity import Complementarity
+from ..._base.arrays import Array, finite_or
+from ..._problem.complementarity import Complementarity
 
-SIGNS = np.array([[-1], [1]], np.int8)  # of the pressures on the lower and on the upper bounds
+SIGNS = np.array([[-1], [1]], np.int8)  # of the multipliers of the lower and of the upper bounds
 
 
-class Iterate(Pytree):
-    """A point or a direction. ``gaps`` and ``duals`` have a row for each of the two bounds.
+class Iterate(NamedTuple):
+    """A point or a direction. ``slacks`` and ``duals`` have a row for each of the two bounds.
 
-    The gaps are kept apart from the position, which would round them away.
+    The slacks are kept apart from the quantity, which would round them away.
     """
 
     omega: Array
-    position: Array  # ω itself, or a constraint's slack variable
-    gaps: Array
+    quantity: Array  # ω itself, or a variable that stands for a constraint's value
+    slacks: Array  # 1 where there is no bound
     duals: Array  # 0 where there is no bound
 
     def moved(self, direction: "Iterate", step: Array) -> "Iterate":
-        return jax.tree.map(lambda a, b: jnp.where(step > 0, a + step * b, a), self, direction)
+        return Iterate(*(old + step * change for old, change in zip(self, direction, strict=True)))
 
     @property
-    def pressure(self) -> Array:
+    def multiplier(self) -> Array:
         return self.duals[1] - self.duals[0]
 
 
 class Barrier:
-    """The conditions gap·dual = target, for targets that fall to 0."""
-
-    def __init__(self, problem: Complementarity, far: Any) -> None:
+    def __init__(self, problem: Complementarity, far: Array) -> None:
         """Bounds beyond ``far`` get no barrier, since their duals would underflow."""
-        bounds = jnp.stack([problem.lower, problem.upper])
-        self.problem, self.bounds = problem, bounds * jnp.where(SIGNS * bounds > far, jnp.inf, 1)
-        self.pinned = problem.lower >= problem.upper
-        self.present = jnp.isfinite(self.bounds) & ~self.pinned
-        self.count = jnp.maximum(self.present.sum(), 1).astype(problem.dtype)
+        self.problem, self.xp = problem, (xp := problem.xp)
+        bounds = xp.stack([problem.lower, problem.upper])
+        self.bounds = xp.where(SIGNS * bounds > far, bounds * np.inf, bounds)
+        self.is_pinned = problem.lower >= problem.upper
+        self.is_present = xp.isfinite(self.bounds) & ~self.is_pinned
+        self.count = xp.maximum(self.is_present.sum(), 1).astype(problem.dtype)
 
-    def start(self, omega: Array, forces: Array, depth: Array, target: Array, warm: Any) -> Iterate:
-        """The point on the path that lies ``depth`` inside the bounds, or else between them.
+    def start(
+        self, omega: Array, value: Array, depth: Array, target: Array, keeps_duals: Array
+    ) -> Iterate:
+        """The point that lies ``depth`` inside the bounds, or else midway, with its target met.
 
-        A warm start keeps the pressures on the bounds that it touches.
+        A warm start ``keeps_duals`` of the bounds that it touches.
         """
-        problem, (lower, upper) = self.problem, self.bounds
-        depth = jnp.minimum(depth, (upper - lower) / 2)
-        position, pressure = problem.pair(omega, forces)
-        position = jnp.clip(position, lower + depth, upper - depth)
-        gaps = jnp.where(self.present, jnp.maximum(SIGNS * (self.bounds - position), depth), 1)
-        kept = jnp.where(warm & (gaps <= 2 * depth), SIGNS * pressure, 0)
-        duals = jnp.where(self.present, jnp.maximum(target / gaps, kept), 0)
-        multipliers = jnp.where(self.pinned, omega, duals[1] - duals[0])
-        return Iterate(
-            jnp.where(problem.is_constraint, multipliers, position), position, gaps, duals
+        xp, problem, (lower, upper) = self.xp, self.problem, self.bounds
+        depth = xp.minimum(depth, (upper - lower) / 2)
+        quantity, multiplier = problem.pair(omega, value)
+        quantity = xp.clip(quantity, lower + depth, upper - depth)
+        slacks = xp.where(self.is_present, xp.maximum(SIGNS * (self.bounds - quantity), depth), 1)
+        kept = xp.where(keeps_duals & (slacks <= 2 * depth), SIGNS * multiplier, 0)
+        duals = xp.where(self.is_present, xp.maximum(target / slacks, kept), 0)
+        multiplier = xp.where(self.is_pinned, omega, duals[1] - duals[0])
+        omega = xp.where(problem.is_constraint, multiplier, quantity)
+        return Iterate(omega, quantity, slacks, duals)
+
+    def duality_measure(self, point: Iterate) -> Array:
+        """μ, the mean of slack·dual."""
+        return (point.slacks * point.duals).sum() / self.count
+
+    def residual(self, point: Iterate, value: Array) -> Array:
+        """Of stationarity for a decision, and of feasibility for a constraint."""
+        xp, is_constraint = self.xp, self.problem.is_constraint
+        balance = xp.where(is_constraint, point.quantity, point.multiplier)
+        is_dropped = xp.where(
+            is_constraint, ~self.is_present.any(0) & ~self.is_pinned, self.is_pinned
         )
-
-    def mean(self, point: Iterate) -> Array:
-        """μ, the mean of gap·dual."""
-        return jnp.vdot(point.gaps, point.duals) / self.count
-
-    def residual(self, point: Iterate, forces: Array) -> Array:
-        """Of the conditions on B."""
-        answer = jnp.where(self.problem.is_constraint, point.position, point.pressure)
-        return jnp.where(jnp.isinf(self.diagonal(point)), 0, forces + answer)
+        return xp.where(is_dropped, 0, value + balance)
 
     def diagonal(self, point: Iterate) -> Array:
-        """What the bounds add to the Newton system."""
-        weight = jnp.where(self.pinned, jnp.inf, jnp.sum(point.duals / point.gaps, axis=0))
-        return jnp.where(self.problem.is_constraint, 1 / weight, weight)
+        """D: Σ dual / slack for a decision, and its inverse for a constraint."""
+        ratios = point.duals / point.slacks
+        weight = self.xp.where(self.is_pinned, np.inf, ratios[0] + ratios[1])
+        return self.xp.where(self.problem.is_constraint, 1 / weight, weight)
 
-    def side(self, point: Iterate, forces: Array, targets: Array) -> Array:
-        """The right side of the Newton system."""
-        aim = self._aim(point, targets)
-        slack = point.position + (point.omega - aim) * finite_or(self.diagonal(point))
-        return -forces - jnp.where(self.problem.is_constraint, slack, aim)
+    def right_side(self, point: Iterate, value: Array, diagonal: Array, targets: Array) -> Array:
+        """b, for the barrier's own ``diagonal``."""
+        wanted = _wanted_multiplier(point, targets)
+        quantity = point.quantity + (point.omega - wanted) * finite_or(diagonal)
+        return -value - self.xp.where(self.problem.is_constraint, quantity, wanted)
 
-    def direction(self, point: Iterate, change: Array, targets: Array) -> Iterate:
-        """The whole direction, from the change of ω."""
-        slack = (change + point.omega - self._aim(point, targets)) * finite_or(self.diagonal(point))
-        position = jnp.where(self.problem.is_constraint, slack, change)
-        gaps = jnp.where(self.present, -SIGNS * position, 0)
-        duals = targets / point.gaps - point.duals * (1 + gaps / point.gaps)
-        return Iterate(change, position, gaps, duals)
+    def direction(self, point: Iterate, change: Array, diagonal: Array, targets: Array) -> Iterate:
+        """The whole direction, from Δω."""
+        xp, wanted = self.xp, _wanted_multiplier(point, targets)
+        of_constraint = (change + point.omega - wanted) * finite_or(diagonal)
+        quantity = xp.where(self.problem.is_constraint, of_constraint, change)
+        slacks = xp.where(self.is_present, -SIGNS * quantity, 0)
+        duals = targets / point.slacks - point.duals * (1 + slacks / point.slacks)
+        return Iterate(change, quantity, slacks, duals)
 
-    def _aim(self, point: Iterate, targets: Array) -> Array:
-        """The pressure that the targets ask for at the present gaps."""
-        duals = targets / point.gaps
-        return duals[1] - duals[0]
+    def relative_changes(self, point: Iterate, direction: Iterate) -> tuple[Array, Array]:
+        """Of the slacks, and of the duals."""
+        duals = self.xp.where(self.is_present, direction.duals / point.duals, 0)
+        return direction.slacks / point.slacks, duals
 
-    def relative(self, point: Iterate, direction: Iterate) -> tuple[Array, ...]:
-        """The relative changes of the gaps and of the duals."""
-        changes = direction.gaps / point.gaps, direction.duals / point.duals
-        return tuple(jnp.where(self.present, change, 0) for change in changes)
+    def longest_step(self, point: Iterate, direction: Iterate) -> Array:
+        """The step that takes a slack or a dual to 0."""
+        falls = self.xp.minimum(*self.relative_changes(point, direction))
+        return 1 / abs(self.xp.minimum(falls[0], falls[1]).min(initial=0))
 
-    def longest_step(self, changes: tuple[Array, ...]) -> Array:
-        """The step at which such changes take a gap or a dual to 0."""
-        falls = jnp.minimum(*changes)
-        return 1 / jnp.abs(jnp.min(jnp.minimum(falls[0], falls[1]), initial=0))
 
-    def targets(self, point: Iterate, predictor: Iterate, least: Array, most: Any) -> Array:
-        """Aim as far down as the predictor gets, and make up for its second-order error."""
-        step = jnp.minimum(self.longest_step(self.relative(point, predictor)), 1)
-        mean = self.mean(point)
-        share = positive_or(self.mean(point.moved(predictor, step)) / mean, 0)
-        level = jnp.minimum(jnp.maximum(jnp.minimum(share, 1) ** 3 * mean, least), most)
-        return jnp.where(self.present, level - jnp.sqrt(step) * predictor.gaps * predictor.duals, 0)
+def _wanted_multiplier(point: Iterate, targets: Array) -> Array:
+    """The multiplier that would meet the targets at the present slacks."""
+    duals = targets / point.slacks
+    return duals[1] - duals[0]

@@ -1,139 +1,160 @@
-"""Following the barrier's path: its steps, their safeguards, and its progress.
+"""Following the central path by Mehrotra's predictor-corrector steps.
 
-The path of a monotone game always leads down to a solution. That of another game may fold back, and
-a run that *traces* it takes short steps, and keeps its direction of travel through each fold.
+See Mehrotra (1992), or algorithm 14.3 of Nocedal and Wright (2006). A game differs from a program
+only in that K is not symmetric (Dreves, Facchinei, Kanzow and Sagratella, 2011).
 """
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from typing import NamedTuple
 
-from ..._base.pytree import Pytree
-from ..._newton.model import Model
-from ..._newton.units import Units
-from .barrier import Barrier, Iterate
-from .safeguards import Forecast
+import numpy as np
 
-TO_BOUNDARY = 0.995
-BACKTRACK = 0.3
-TRACING_STEP = 0.3  # the largest relative change of a gap or a dual
-GROWTH = 10  # of a nonlinear game's decision in one step
+from ..._base.arrays import FALSE, Array, positive_or
+from ..._kkt.equilibration import Equilibration
+from ..._kkt.model import LinearModel
+from ..._kkt.system import System
+from .barrier import Iterate
+from .first_point import Setup
+from .line_search import Direction, infeasibility, line_search, longest_move
+from .log import Log
+from .thresholds import GROWTH, MOST_REFINEMENTS, PATIENCE, STEP_ACCURACY, TO_BOUNDARY
 
 
-class Path(Pytree):
-    """The next trial is ``base`` + ``step``·``direction``."""
+class Progress(NamedTuple):
+    """A path makes progress while its error halves, or while it travels to a distant solution."""
 
-    base: Iterate
-    direction: Iterate
-    step: Array
-    forecast: Forecast
-    units: Units
-    radius: Array  # how far each decision's linear model holds
-    traces: Array
-    error: Array  # at the base, as work
     least_error: Array  # when it last halved
-    extent: Array  # of x or of its work, in the first units, when it last doubled
+    extent: Array  # of x or of its cost in the start's scales, when that last doubled
     idle: Array  # steps since either
 
-    @classmethod
-    def of(cls, barrier: Barrier, base: Iterate, units: Units, traces: Array) -> "Path":
-        problem, still = barrier.problem, jax.tree.map(jnp.zeros_like, base)
-        radius = jnp.where(problem.is_decision & (not problem.affine), units.length, jnp.inf)
-        zero, blank = jnp.zeros_like(units.work), Forecast.blank(base.omega)
-        progress = zero + jnp.inf, zero + jnp.inf, zero, jnp.int32(0)
-        return cls(base, still, zero, blank, units, radius, traces, *progress)
-
-    @property
-    def trial(self) -> Iterate:
-        return self.base.moved(self.direction, self.step)
-
-    @property
-    def _lengths(self) -> Array:
-        return jnp.minimum(self.units.length, self.radius)
-
-    def reviewed(self, barrier: Barrier, model: Model) -> tuple["Path", Array]:
-        """The path with the radii that its trial bears out, and whether to go there."""
-        if barrier.problem.affine:
-            return self, jnp.asarray(True)
-        move, forecast = self.step * self.direction.omega, self.forecast
-        radius = forecast.radius(model, self.step, move, self.trial.pressure, self.radius)
-        radius = jnp.where(barrier.problem.is_decision, radius, jnp.inf)
-        return self._replace(radius=radius), forecast.holds(model, self.step)
-
-    def shortened(self) -> "Path":
-        return self._replace(step=BACKTRACK * self.step)
-
-    def advanced(self, barrier: Barrier, model: Model, first: Units) -> "Path":
-        problem, point = barrier.problem, self.trial
-        path = self._replace(
-            base=point, step=0 * self.step, units=self.units.follow(problem, model)
-        )
-        imbalance = _imbalance(barrier, point, model) * path._lengths
-        error = barrier.mean(point) + jnp.mean(imbalance)
-        growth = jnp.maximum(1 / first.length, model.data / first.work)
-        extent = jnp.max(problem.is_decision * abs(model.omega) * growth)
+    def after(self, setup: Setup, model: LinearModel, error: Array) -> "Progress":
+        xp, (scale, cost) = setup.problem.xp, setup.scaling
+        weights = setup.problem.is_decision * xp.maximum(1 / scale, model.constant / cost)
+        extent = (weights * abs(model.omega)).max()
         halved, doubled = (error > 0) & (error < self.least_error / 2), extent > 2 * self.extent
-        return path._replace(
-            error=error,
-            least_error=jnp.where(halved, error, self.least_error),
-            extent=jnp.where(doubled, extent, self.extent),
-            idle=jnp.where(halved | doubled, 0, self.idle + 1),
+        return Progress(
+            xp.where(halved, error, self.least_error),
+            xp.where(doubled, extent, self.extent),
+            xp.where(halved | doubled, 0, self.idle + 1),
         )
 
-    def _concavity(self, barrier: Barrier, model: Model) -> Array:
-        return jnp.maximum(-model.slopes, 0) * (barrier.problem.is_decision & ~self.traces)
 
-    def diagonal(self, barrier: Barrier, model: Model) -> Array:
-        """The barrier's diagonal, with two safeguards.
+class Path(NamedTuple):
+    point: Iterate
+    scaling: Equilibration
+    radius: Array  # how far each decision's linear model is trusted
+    error: Array  # μ plus the mean infeasibility, as a share of the costs
+    progress: Progress
+    has_ended: Array  # as it has stalled, or left for infinity
 
-        Along a concave cost Newton's step would climb, so the curvature is mirrored. Where a cost
-        has almost none, a damping that vanishes with the gradient keeps the step near its radius.
-        """
-        damping = jnp.where(self.traces, 0, abs(model.forces) / (GROWTH * self.radius))
-        return barrier.diagonal(self.base) + 2 * self._concavity(barrier, model) + damping
+    @classmethod
+    def at(cls, setup: Setup, point: Iterate) -> "Path":
+        problem, xp = setup.problem, setup.problem.xp
+        radius = xp.where(problem.is_decision & (not problem.affine), setup.scaling.scale, np.inf)
+        unknown, zero = xp.asarray(np.inf, problem.dtype), xp.zeros((), problem.dtype)
+        progress = Progress(unknown, zero, xp.int32(0))
+        return cls(point, setup.scaling, radius, unknown, progress, FALSE)
 
-    def _errors(self, barrier: Barrier, model: Model) -> tuple[Array, Array]:
-        """Lengths that reach no further than the barrier allows, and the imbalance in them."""
-        reach = jnp.sqrt(barrier.mean(self.base) / barrier.diagonal(self.base))
-        lengths = jnp.fmin(self._lengths, reach)
-        return lengths, jnp.mean(_imbalance(barrier, self.base, model) * lengths)
-
-    def targets(self, barrier: Barrier, model: Model, sizes: Array, predicted: Array) -> Array:
-        """Mehrotra's targets. In a curved game they wait for the forces to balance, and they never
-        let the barrier outweigh the ``sizes`` of a small player's forces.
-        """
-        point, none = self.base, jnp.zeros_like(self.base.duals)
-        straight = barrier.problem.affine & ~jnp.any(self._concavity(barrier, model) > 0)
-        straight |= self.error < barrier.problem.eps * 100 * self.units.work
-        least = jnp.minimum(0.8 * barrier.mean(point), self._errors(barrier, model)[1] / 10)
-        most = sizes * jnp.maximum(self.radius, point.gaps) / 10
-        limits = jnp.where(straight, 0, least), jnp.where(model.slopes != 0, most, jnp.inf)
-        targets = barrier.targets(point, barrier.direction(point, predicted, none), *limits)
-        return jnp.where(self.traces, 0, targets)
-
-    def longest_move(self, omega: Array, change: Array) -> Array:
-        """The largest share of a change that one step may take."""
-        return GROWTH / jnp.max(abs(change) / (abs(omega) + self.radius))
-
-    def heading(self, barrier: Barrier, model: Model, direction: Iterate, rates: Array) -> "Path":
-        """The path with its next direction, along which B changes at these rates."""
-        point = self.base
-        new, old = (barrier.relative(point, d) for d in (direction, self.direction))
-        sign = jnp.where(self.traces & (sum(map(jnp.vdot, new, old)) < 0), -1, 1)
-        direction, rates, new = jax.tree.map(lambda v: sign * v, (direction, rates, new))
-        step = jnp.where(
-            self.traces,
-            TRACING_STEP / jnp.max(abs(jnp.stack(new))),
-            TO_BOUNDARY * barrier.longest_step(new),
-        )
-        step = jnp.minimum(jnp.minimum(step, 1), self.longest_move(point.omega, direction.omega))
-        lengths, imbalance = self._errors(barrier, model)
-        allowance = imbalance + jnp.sum(point.gaps * point.duals) / len(lengths)
-        forecast = Forecast(model.forces, rates, model.slopes, lengths, allowance)
-        return self._replace(direction=direction, step=step, forecast=forecast)
+    @property
+    def has_begun(self) -> Array:
+        return self.error != np.inf
 
 
-def _imbalance(barrier: Barrier, point: Iterate, model: Model) -> Array:
-    """The forces that are out of balance by more than rounding."""
-    rounding = model.noise + 100 * barrier.problem.eps * model.data
-    return jnp.maximum(abs(barrier.residual(point, model.forces)) - rounding, 0)
+def follow_path(setup: Setup, path: Path, goal: Array, log: Log, wanted: Array) -> tuple[Path, Log]:
+    """If steps are ``wanted``, take one, and then more until the error is below the goal."""
+    first_iteration = log.iterations
+
+    def goes_on(state: tuple[Path, Log]) -> Array:
+        path, log = state
+        is_short_of_goal = (log.iterations == first_iteration) | ~(path.error < goal)
+        return wanted & is_short_of_goal & ~path.has_ended & log.allows_step(setup.task)
+
+    return setup.problem.on.while_loop(goes_on, lambda state: _step(setup, *state), (path, log))
+
+
+def _step(setup: Setup, path: Path, log: Log) -> tuple[Path, Log]:
+    problem, barrier, xp = setup.problem, setup.barrier, setup.problem.xp
+    model = setup.linearisation.near(path.point.omega)
+    if not problem.affine:
+        path = path._replace(scaling=path.scaling.updated(problem, model))
+    direction = predictor_corrector(setup, path, model)
+
+    step = xp.minimum(TO_BOUNDARY * barrier.longest_step(path.point, direction.change), 1)
+    if problem.affine:
+        value, radius = model.value + step * direction.slope, path.radius
+    else:
+        step = xp.minimum(step, longest_move(model.omega, direction.change.omega, path.radius))
+        step, value, radius = line_search(setup, path.point, model, direction, step, path.radius)
+    has_moved = (step >= problem.eps) & xp.isfinite(value).all()
+    point = problem.on.select(has_moved, path.point.moved(direction.change, step), path.point)
+
+    weights = xp.minimum(path.scaling.scale, radius)
+    error = barrier.duality_measure(point) + infeasibility(setup, point, value, model, weights)
+    progress = path.progress.after(setup, model, error)
+    has_left = (problem.is_decision & (abs(point.omega) * problem.eps > setup.near)).any()
+    has_ended = ~has_moved | has_left | (progress.idle >= PATIENCE)
+    log = log.after_step(setup.task, problem, model, point.omega - path.point.omega, "path step")
+    return Path(point, path.scaling, radius, error / path.scaling.cost, progress, has_ended), log
+
+
+def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Direction:
+    """Two solves with one factorisation."""
+    problem, barrier, xp, point = setup.problem, setup.barrier, setup.problem.xp, path.point
+    diagonal, shift = barrier.diagonal(point), _convexifying_shift(setup, path, model)
+    system = System(problem.on, model.jacobian, diagonal + shift, path.scaling.diagonal)
+    mu = barrier.duality_measure(point)
+
+    # The predictor aims at slack·dual = 0, and its reach sets the centring parameter σ.
+    no_targets = xp.zeros_like(point.duals)
+    predicted = system.correction(barrier.right_side(point, model.value, diagonal, no_targets))
+    predictor = barrier.direction(point, predicted, diagonal, no_targets)
+    reach = xp.minimum(barrier.longest_step(point, predictor), 1)
+    mu_predicted = barrier.duality_measure(point.moved(predictor, reach))
+    sigma = xp.minimum(positive_or(mu_predicted / mu, 0), 1) ** 3
+
+    # The corrector aims at σμ, and makes up for the predictor's second-order error.
+    # An entry of B costs its size times the move that it can cause, which √(μ/D) bounds.
+    weights = xp.fmin(xp.minimum(path.scaling.scale, path.radius), xp.sqrt(mu / diagonal))
+    unmet = infeasibility(setup, point, model.value, model, weights)
+    level = xp.maximum(sigma * mu, _least_target(setup, path, shift, mu, unmet))
+    level = xp.minimum(level, _largest_targets(setup, path, model))
+    # Mehrotra's term assumes a full predictor step, and misleads after a short one.
+    second_order = xp.sqrt(reach) * predictor.slacks * predictor.duals
+    targets = xp.where(barrier.is_present, level - second_order, 0)
+    right_side = barrier.right_side(point, model.value, diagonal, targets)
+    corrected = system.refine(right_side, None, STEP_ACCURACY, MOST_REFINEMENTS)
+
+    change = barrier.direction(point, corrected.solution, diagonal, targets)
+    merit = unmet + mu * barrier.count / problem.size
+    return Direction(change, corrected.product, weights, merit)
+
+
+def _convexifying_shift(setup: Setup, path: Path, model: LinearModel) -> Array:
+    """What is added to K's diagonal, so that each player's step goes downhill and not too far.
+
+    Along a concave cost Newton's step would climb, so the curvature is mirrored, as in Nocedal and
+    Wright, section 3.4. Where a cost is almost linear, a Levenberg-Marquardt term that vanishes
+    with the gradient keeps the step near its trust radius.
+    """
+    problem = setup.problem
+    concavity = problem.xp.maximum(-model.jacobian.diagonal(), 0) * problem.is_decision
+    return 2 * concavity + abs(model.value) / (GROWTH * path.radius)
+
+
+def _least_target(setup: Setup, path: Path, shift: Array, mu: Array, unmet: Array) -> Array:
+    """Where Newton's step is not exact, μ must not fall far below the infeasibility.
+
+    Otherwise the iterates would reach a bound before the costs had said whether they belong there.
+    """
+    problem = setup.problem
+    is_exact = problem.affine & (shift == 0).all()
+    is_rounding = path.error < 100 * problem.eps
+    return problem.xp.where(is_exact | is_rounding, 0, problem.xp.minimum(0.8 * mu, unmet / 10))
+
+
+def _largest_targets(setup: Setup, path: Path, model: LinearModel) -> Array | float:
+    """The barrier must not outweigh a small player's gradient, and push it onto a flat tail."""
+    problem, xp = setup.problem, setup.problem.xp
+    if problem.affine:
+        return np.inf
+    most = (model.constant + abs(model.value)) * xp.maximum(path.radius, path.point.slacks) / 10
+    return xp.where(model.jacobian.diagonal() != 0, most, np.inf)

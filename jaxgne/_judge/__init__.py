@@ -1,1 +1,0 @@
-"""The verdict on a point. It reads the game at that point, and nothing of the solver."""

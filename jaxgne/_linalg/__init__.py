@@ -1,0 +1,1 @@
+"""Factorisations and Krylov methods, which know nothing of games."""

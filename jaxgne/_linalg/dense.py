@@ -1,0 +1,131 @@
+"""Dense factorisations. ``factorise``, ``is_definite`` and ``times`` also take NumPy's arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from .._base.arrays import FALSE, namespace
+from .tiny import MOST_ROWS, invert_each_root, invert_pivoting
+
+Operator = Callable[[Array], Array]
+
+_TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
+MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
+MOST_NUMBERED = 256  # up to which row numbers survive elimination, and so spare a slow loop
+MOST_COLUMNS = 128  # of a matrix that are built at once
+MOST_INVERTED = 16  # up to which an inverse is faster than substitution
+
+
+def as_matrix(operator: Operator, like: Array) -> Array:
+    """The operator's matrix, built a few columns at a time to bound the memory in between."""
+    size = len(like)
+
+    def column(index: Array) -> Array:
+        return operator((jnp.arange(size) == index).astype(like.dtype))
+
+    if size <= MOST_COLUMNS:
+        return jax.vmap(column, out_axes=1)(jnp.arange(size))
+    width = -(-size // -(-size // MOST_COLUMNS))
+    indices = jnp.arange(-(-size // width) * width).reshape(-1, width)
+    return lax.map(jax.vmap(column), indices).reshape(indices.size, -1)[:size].T
+
+
+def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, run a batch of LAPACK calls in turn.
+
+    jaxlib would share the batch among its threads and block one of them to wait. Two such calls at
+    once can then block them all.
+    """
+    in_turn = sequential_vmap(function)
+    return lambda *arrays: (in_turn if jax.default_backend() == "cpu" else function)(*arrays)
+
+
+@_one_by_one
+def solve_dense(matrix: Array, targets: Array) -> Array:
+    """Like ``jnp.linalg.solve``, without the slow loop that turns pivots into a permutation.
+
+    Elimination carries the targets along as further columns. The result has no derivative.
+    """
+    upper, size = lax.linalg.lu(jnp.column_stack([matrix, targets]))[0], len(matrix)
+    return _TRIANGULAR(upper[:, :size], upper[:, size:]).reshape(targets.shape)
+
+
+def invert(matrix: Array) -> Array:
+    return solve_dense(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@_one_by_one
+def invert_root(matrix: Array) -> Array:
+    """L⁻¹, for a positive definite matrix LLᵀ, and else NaN."""
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return _TRIANGULAR(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def is_definite(matrix: Array) -> Array:
+    """Whether the symmetric part is positive definite."""
+    if namespace(matrix) is np:
+        return _is_definite_on_host(matrix)
+    if len(matrix) <= MOST_ROWS:
+        return jnp.all(jnp.isfinite(invert_each_root((matrix + matrix.T)[None])))
+    return _one_by_one(lambda matrix: jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1]))(matrix)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """A tiny product is written out, so that it joins the kernels around it."""
+    if len(vector) <= MOST_ROWS and namespace(matrix, vector) is jnp:
+        return jnp.sum(matrix * vector, axis=1)
+    return matrix @ vector
+
+
+def factorise(matrix: Array) -> Operator:
+    """The solve with a matrix, for several targets in turn."""
+    if namespace(matrix) is np:
+        return _factorise_on_host(matrix)
+    if len(matrix) <= MOST_INVERTED:
+        inverse = invert_pivoting(matrix) if len(matrix) <= MOST_ROWS else invert(matrix)
+        return functools.partial(times, inverse)
+    lu, order = _decompose(matrix)
+    return lambda target: _substitute(lu, target[order])
+
+
+def _is_definite_on_host(matrix: Array) -> Any:
+    try:
+        return np.isfinite(np.linalg.cholesky(matrix + matrix.T)).all()
+    except np.linalg.LinAlgError:
+        return FALSE
+
+
+def _factorise_on_host(matrix: Array) -> Operator:
+    """As in JAX, a singular matrix gives NaN. A small one is spared the import of SciPy."""
+    if len(matrix) <= MOST_INVERTED:
+        try:
+            return functools.partial(times, cast(Array, np.linalg.inv(matrix)))
+        except np.linalg.LinAlgError:
+            return lambda target: np.nan * target
+    decompose, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    lu, pivots, _ = decompose(matrix)
+    return lambda target: substitute(lu, pivots, target)[0]
+
+
+@_one_by_one
+def _decompose(matrix: Array) -> tuple[Array, Array]:
+    """The LU factors, and the order of the rows."""
+    size = len(matrix)
+    if size > MOST_NUMBERED:
+        return lax.linalg.lu(matrix)[::2]
+    lu = lax.linalg.lu(jnp.column_stack([matrix, jnp.arange(size, dtype=matrix.dtype)]))[0]
+    lu, eliminated = lu[:, :size], lu[:, size]
+    numbers = jnp.matmul(jnp.tril(lu, -1), eliminated, precision="highest") + eliminated
+    return lu, jnp.round(numbers).astype(jnp.int32)
+
+
+@_one_by_one
+def _substitute(lu: Array, target: Array) -> Array:
+    return _TRIANGULAR(lu, _TRIANGULAR(lu, target[:, None], lower=True, unit_diagonal=True))[:, 0]

@@ -1,0 +1,1 @@
+"""A game as a problem: its inclusion, its complementarity form, presolve and scaling."""

@@ -1,0 +1,1 @@
+"""Presolve: a smaller game with the same equilibria, where a mixed game's structure allows."""

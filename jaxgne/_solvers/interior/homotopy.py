@@ -1,0 +1,79 @@
+"""Tracing the central path through its folds, for a game that is not monotone.
+
+The path of a monotone game always leads down to a solution. That of another game may turn back, so
+that μ must rise for a while. Like PATH (Dirkse and Ferris, 1995) and the tracing procedures for
+finite games, this phase goes on through such turns: it takes short Newton steps, and keeps its
+direction of travel (Branin, 1972).
+"""
+
+from typing import NamedTuple
+
+from ..._base.arrays import FALSE, Array
+from ..._kkt.system import System
+from .barrier import Iterate
+from .first_point import Setup, quantity_scales
+from .line_search import infeasibility, longest_move
+from .log import Log
+from .path import Path
+from .thresholds import CLOSE, HOMOTOPY_PATIENCE, HOMOTOPY_STEP
+
+
+class _Trace(NamedTuple):
+    path: Path
+    heading: tuple[Array, Array]  # the relative changes of the slacks and duals in the last step
+    log: Log
+
+
+def trace_path(setup: Setup, number: Array, log: Log, wanted: Array) -> tuple[Path, Log]:
+    """Follow the path of this number until it is close to its end, or makes no progress."""
+    problem, point = setup.problem, _distant_point(setup, number)
+
+    def goes_on(last: _Trace) -> Array:
+        is_close = last.path.error < max(CLOSE, problem.eps**0.6)
+        return wanted & ~is_close & ~last.path.has_ended & last.log.allows_step(setup.task)
+
+    still = problem.xp.zeros_like(point.duals)
+    first = _Trace(Path.at(setup, point), (still, still), log)
+    end = problem.on.while_loop(goes_on, lambda last: _step(setup, last), first)
+    return end.path, end.log
+
+
+def _distant_point(setup: Setup, number: Array) -> Iterate:
+    """Each path starts at another point, at which the barrier outweighs the costs."""
+    problem, xp, number = setup.problem, setup.problem.xp, number.astype(setup.problem.dtype)
+    noise = xp.sin((1 + xp.arange(problem.size, dtype=problem.dtype)) ** 2 * number)
+    depth = quantity_scales(setup) * xp.where(problem.is_decision, number ** (1 + noise), 1)
+    target = setup.scaling.cost * (15 + 10 * noise)
+    is_free = problem.is_decision & ~setup.barrier.is_present.any(0)  # no bound moves these
+    omega = setup.origin.omega + xp.where(is_free & (number > 2), noise * setup.near, 0)
+    return setup.barrier.start(omega, setup.origin.value, depth, target, FALSE)
+
+
+def _step(setup: Setup, last: _Trace) -> _Trace:
+    problem, barrier, xp, point = setup.problem, setup.barrier, setup.problem.xp, last.path.point
+    model = setup.linearisation.near(point.omega)
+    scaling = last.path.scaling.updated(problem, model)
+    diagonal, no_targets = barrier.diagonal(point), xp.zeros_like(point.duals)
+    system = System(problem.on, model.jacobian, diagonal, scaling.diagonal)
+    change = system.correction(barrier.right_side(point, model.value, diagonal, no_targets))
+    direction = barrier.direction(point, change, diagonal, no_targets)
+
+    # At a fold Newton's direction flips, so the step is then taken backwards.
+    slacks, duals = barrier.relative_changes(point, direction)
+    has_flipped = (slacks * last.heading[0] + duals * last.heading[1]).sum() < 0
+    step = xp.minimum(HOMOTOPY_STEP / xp.maximum(abs(slacks), abs(duals)).max(), 1)
+    step = xp.minimum(step, longest_move(point.omega, change, last.path.radius))
+    step = xp.where(has_flipped, -step, step)
+    has_moved = abs(step) >= problem.eps
+    moved = problem.on.select(has_moved, point.moved(direction, step), point)
+
+    weights = xp.minimum(scaling.scale, last.path.radius)
+    error = barrier.duality_measure(point) + infeasibility(
+        setup, point, model.value, model, weights
+    )
+    progress = last.path.progress.after(setup, model, error)
+    has_left = (problem.is_decision & (abs(moved.omega) * problem.eps > setup.near)).any()
+    has_ended = ~has_moved | has_left | (progress.idle >= HOMOTOPY_PATIENCE)
+    path = Path(moved, scaling, last.path.radius, error / scaling.cost, progress, has_ended)
+    log = last.log.after_step(setup.task, problem, model, step * change, "homotopy step")
+    return _Trace(path, (step * slacks, step * duals), log)

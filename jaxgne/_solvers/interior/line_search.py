@@ -1,0 +1,92 @@
+"""How far to go along a Newton direction in a nonlinear game.
+
+The merit function is the mean infeasibility plus the mean of slack·dual. Under the linear model a
+step of length α removes the share α of it. The search backtracks until the model's error takes
+back only part of that gain:
+
+    merit(α) ≤ (1 − α)·merit + error,    error ≤ (SLACK + LOSS·α)·merit.
+
+With no slack that is Armijo's rule. The slack makes the search nonmonotone: a short step may
+raise the merit a little, and so cross a kink. The same error sets each decision's trust radius.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import FALSE, Array
+from ..._kkt.model import CANCELLATION_ERRORS, LinearModel
+from .barrier import Iterate
+from .first_point import Setup
+from .thresholds import BACKTRACK, GROWTH, LOSS, SLACK
+
+
+class Direction(NamedTuple):
+    change: Iterate
+    slope: Array  # K·Δω, at which the model expects B to change
+    weights: Array  # lengths, which turn each entry of B into a cost
+    merit: Array  # where the direction begins
+
+
+class _Trial(NamedTuple):
+    step: Array
+    value: Array  # of B, at the last step that was tried
+    radius: Array
+    is_accepted: Array
+
+
+def line_search(
+    setup: Setup,
+    point: Iterate,
+    model: LinearModel,
+    direction: Direction,
+    step: Array,
+    radius: Array,
+) -> tuple[Array, Array, Array]:
+    """Backtrack from a step. Returns the accepted one, the value of B there, and the new radii."""
+    problem, xp = setup.problem, setup.problem.xp
+
+    def try_step(last: _Trial) -> _Trial:
+        trial = point.moved(direction.change, last.step)
+        inside = problem.off_bounds(problem.project(trial.omega))
+        value = setup.linearisation.value(inside)
+        model_error = abs(value - model.value - last.step * direction.slope)
+        model_error = xp.maximum(model_error - model.rounding, 0)
+
+        allowed = (SLACK + LOSS * last.step) * direction.merit
+        is_accepted = (model_error * direction.weights).mean() <= allowed
+        radius = _new_radius(setup, model, trial, model_error, last.radius)
+        return _Trial(
+            xp.where(is_accepted, last.step, BACKTRACK * last.step), value, radius, is_accepted
+        )
+
+    def goes_on(last: _Trial) -> Array:
+        return ~last.is_accepted & (last.step >= problem.eps)
+
+    end = problem.on.while_loop(goes_on, try_step, _Trial(step, model.value, radius, FALSE))
+    return end.step, end.value, end.radius
+
+
+def infeasibility(
+    setup: Setup, point: Iterate, value: Array, model: LinearModel, weights: Array
+) -> Array:
+    """The mean residual of stationarity and feasibility beyond rounding, as a cost."""
+    rounding = model.rounding + CANCELLATION_ERRORS * setup.problem.eps * model.constant
+    excess = setup.problem.xp.maximum(abs(setup.barrier.residual(point, value)) - rounding, 0)
+    return (excess * weights).mean()
+
+
+def longest_move(omega: Array, change: Array, radius: Array) -> Array:
+    """The largest share of a change that one step may take."""
+    return GROWTH / (abs(change) / (abs(omega) + radius)).max()
+
+
+def _new_radius(
+    setup: Setup, model: LinearModel, trial: Iterate, error: Array, old: Array
+) -> Array:
+    """Widen a radius where the model held, and else narrow it, unless the decision hardly moved."""
+    xp, move = setup.problem.xp, abs(trial.omega - model.omega)
+    terms = abs(model.value) + abs(model.jacobian.diagonal()) * move + abs(trial.multiplier)
+    narrower = xp.where(move > old / 4, xp.minimum(move, old) / 2, old)
+    radius = xp.where(error <= terms / 2, xp.maximum(old, 3 * move), narrower)
+    return xp.where(setup.problem.is_decision, radius, np.inf)

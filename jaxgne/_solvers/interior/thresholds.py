@@ -1,0 +1,28 @@
+"""The interior point's thresholds. Those marked as powers are powers of the rounding unit."""
+
+# The first point
+WARM_DEPTH = 0.1  # how far a warm start moves inside the bounds, as a share of a cold one's move
+MOST_PROBES = 16  # for the distance over which the start's linear model holds
+STEEPEST = 1e6  # how much a gradient may grow within that distance
+
+# The path
+TO_BOUNDARY = 0.995  # of the longest step that keeps the slacks and the duals positive
+GROWTH = 10  # the most by which a nonlinear game's decision may grow in one step
+BACKTRACK = 0.3  # the factor by which the line search shortens a step
+# A step α is accepted if the linear model's error is at most (SLACK + LOSS·α) times the merit.
+SLACK, LOSS = 0.1, 0.6
+STEP_ACCURACY = 1e-3  # of an inexact Newton step, relative to its right side
+PATIENCE = 20  # steps in which the error does not halve, after which the path has stalled
+
+# Polishing begins once the path's error is this share of the costs. After a failure the path goes
+# on until the error has fallen by the second factor.
+CLOSE, CLOSER = 1e-7, 1e-2
+WARM_STEPS, POLISH_STEPS = 10, 6  # active-set steps in a row
+POLISH_REGULARISATION = 0.45  # a power; rounding would move a step with less along a continuum
+MOST_REFINEMENTS = 10  # of one solve with the Newton system
+MOST_CORRECTIONS = 4  # in a row, by termination's own estimate of the error
+
+# Recovery
+MOST_RUNS = 10
+HOMOTOPY_STEP = 0.3  # the largest relative change of a slack or a dual in one step
+HOMOTOPY_PATIENCE = 300

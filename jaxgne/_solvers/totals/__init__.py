@@ -1,0 +1,1 @@
+"""Newton's method on the totals of an affine aggregative game."""

@@ -1,0 +1,76 @@
+"""Newton's method on the totals, as a solver."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.pytree import select
+from ..._jax.control import anywhere, for_each
+from ..._linalg.vectors import Point
+from ..._problem.operator import KKTOperator
+from ..._termination.certify import Candidate
+from ..._termination.optimality import Optimality, examine_point
+from ..base import Outcome, Task
+from ..history import History
+from .clearing import Clearing, Trial, is_coupled
+
+MOST_STEPS = 40
+
+
+class _State(NamedTuple):
+    trial: Trial
+    passes: Array
+    history: History | None
+
+
+def run_totals(task: Task) -> Outcome:
+    """For games that ``may_clear``.
+
+    It stays at the start if the markets do not clear, as when the game is infeasible or its numbers
+    lack the form that ``Clearing`` needs.
+    """
+    start, limits = task.start.point, task.limits
+    clearing = Clearing.of(task.problem.inclusion, limits.tol)
+    uncounted = int(task.start.warm)  # the first pass then only finds the agents' answer to it
+
+    def step(last: _State) -> _State:
+        def aimed() -> tuple[Array, Array]:
+            new = clearing.aimed(last.trial, last.passes)
+            return new.move, new.radius
+
+        unchanged = last.trial.move, last.trial.radius
+        move, radius = lax.cond(anywhere(last.passes > 0), aimed, lambda: unchanged)
+        trial = clearing.answered(last.trial._replace(move=move, radius=radius), limits.tol)
+        row, point = last.passes + 1 - uncounted, clearing.point(trial, start)
+        return _State(trial, last.passes + 1, _recorded(task, last.history, row, point))
+
+    allowed = clearing.suits * jnp.minimum(limits.max_iter + uncounted, MOST_STEPS)
+    history = _recorded(task, task.history, task.iterations, start)
+    first = for_each(
+        _State(clearing.init(start, task.start.warm), task.iterations, history), clearing
+    )
+    end = lax.while_loop(lambda last: ~last.trial.cleared & (last.passes < allowed), step, first)
+
+    is_kept = end.trial.cleared | ((end.passes > 0) & (end.passes < MOST_STEPS))
+    iterations = end.passes - is_kept * jnp.int32(uncounted)
+    point = select(is_kept, clearing.point(end.trial, start), start)
+    found = _examined(task, point, end.trial)
+    found = found._replace(is_accurate=clearing.suits)  # D is then positive, so costs are convex
+    history = task.recorder.write(end.history, iterations, 0 * iterations, point, found.residual)
+    return Outcome(point, Candidate(found, convex_by_form=True), iterations, history)
+
+
+def _examined(task: Task, point: Point, trial: Trial | None = None) -> Optimality:
+    """The shift of a projection onto a bounded sum is that sum's multiplier."""
+    inclusion, omega = task.problem.inclusion, None
+    if trial is not None and is_coupled(inclusion.sets[0]):
+        multipliers = [*point.dual.parts, trial.hint]
+        omega = KKTOperator(task.problem.functions).join(point.primal.parts, multipliers)
+    return examine_point(inclusion, point, task.limits.tol, omega=omega)
+
+
+def _recorded(task: Task, history: History | None, row: Array, point: Point) -> History | None:
+    return history and task.recorder.write(
+        history, row, 0 * row, point, _examined(task, point).residual
+    )
