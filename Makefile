@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all bench papers
+.PHONY: demo test test-slow test-all bench papers
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
@@ -16,7 +16,9 @@ test: $(VENV)/has-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
-test-all: test
+test-all: test test-slow
+
+test-slow: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 -m slow
 
 bench: $(VENV)/has-bench
