@@ -10,6 +10,7 @@ import statistics
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 from tools.harness import describe, pin_to_one_core, table, timed
 
@@ -38,6 +39,25 @@ def nashopt():
     bounds = {"lb": np.zeros(2), "ub": np.ones(2)}
     game = GNEP([1, 1], costs, g=lambda x: x.sum()[None] - 1, ng=1, variational=True, **bounds)
     assert abs(game.solve(np.zeros(2), verbose=0).x.sum() - 1) < 1e-6
+
+
+def under_jit():
+    assert np.asarray(jax.jit(lambda price: gne.solve(market(price, 1.0)).status)(4.0)) == 0
+
+
+def verified():
+    assert np.asarray(gne.verify(market(4.0, 1.0), small()).gaps).max() < 1e-6
+
+
+def power():
+    game = power_market.game(power_market.ieee30(), sparse=True)
+    assert np.asarray(gne.solve(game).status) == 0
+
+
+def traffic():
+    folder = options.roads
+    network = roads.read(Path(folder), "SiouxFalls") if folder else roads.draw(rows=4, columns=6)
+    assert np.asarray(gne.solve(roads.game(network, sparse=True)).status) == 0
 
 
 def study():
@@ -77,6 +97,10 @@ def costs(distinct):
 JOBS = {
     "small": small,
     "nashopt": nashopt,
+    "jit": under_jit,
+    "verify": verified,
+    "ieee30": power,
+    "sioux-falls": traffic,
     "study": study,
     "participation": partial(sweep, "ParticipationCournot"),
     "demand": partial(sweep, "DemandSide"),
@@ -92,7 +116,7 @@ JOBS = {
 
 def seconds(job, folder=None):
     path = {"PYTHONPATH": os.pathsep.join([folder, os.environ["PYTHONPATH"]])} if folder else {}
-    command = [sys.executable, __file__, "--here", job]
+    command = [sys.executable, __file__, "--here", job, "--roads", options.roads]
     done = subprocess.run(command, env=os.environ | path, stdout=subprocess.PIPE, check=True)
     return float(done.stdout.split()[-1])
 
@@ -101,6 +125,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=list(JOBS), help=", ".join(JOBS))
     parser.add_argument("--against", metavar="FOLDER")
+    parser.add_argument("--roads", default="", metavar="FOLDER", help="as in real_problems")
     parser.add_argument("--turns", type=int, default=3, help="of which the median counts")
     parser.add_argument("--here", action="store_true", help="run one job in this process")
     options = parser.parse_args()
@@ -111,7 +136,7 @@ if __name__ == "__main__":
         import numpy as np
 
         import jaxgne as gne
-        from fields import platoon
+        from fields import platoon, power_market, roads
 
         if options.jobs == ["nashopt"]:
             from nashopt import GNEP
