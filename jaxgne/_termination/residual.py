@@ -85,7 +85,9 @@ def _lengths(
 
     is_decision = problem.is_decision
     least = xp.where(is_decision, least_length(is_decision), least_length(~is_decision))
-    return xp.maximum(size, least), matching_move
+    # A decision whose bounds exclude 0 is no noise, and need not borrow the size of the others.
+    has_own_size = is_decision & (problem.project(0 * size) != 0) & (matching_move == 0)
+    return xp.where(has_own_size, size, xp.maximum(size, least)), matching_move
 
 
 def residual(problem: Complementarity, model: LinearModel, sizes: Sizes) -> Array:
