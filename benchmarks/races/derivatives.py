@@ -56,14 +56,15 @@ def batch(model, count):
 
     runs = value, jax.value_and_grad(value, allow_int=True)
     results, firsts = zip(*(finish(run, games) for run in runs), strict=True)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results) if leaf.dtype == float)
+    slopes = (leaf for leaf in jax.tree.leaves(results[1][1]) if leaf.dtype == float)
+    has_nan = np.any([np.isnan(leaf).reshape(count, -1).any(axis=1) for leaf in slopes], axis=0)
     alone, both = np.median([[finish(run, games)[1] for run in runs] for _ in range(5)], axis=0)
     figures = f"{1e6 * alone / count:.0f}", f"{1e6 * both / count:.0f}", f"{both / alone:.1f}"
-    return [model.__name__, *figures, f"{firsts[1] - both:.0f}"]
+    return [model.__name__, *figures, f"{firsts[1] - both:.0f}", f"{has_nan.sum()} of {count}"]
 
 
 if __name__ == "__main__":
     describe()
     large_game()
     header = ["Model", "Solve, µs", "Value and gradient, µs", "Solves", "Further compiling, s"]
-    table(header, [batch(*pair) for pair in GAMES.items()])
+    table([*header, "NaN"], [batch(*pair) for pair in GAMES.items()])
