@@ -14,8 +14,8 @@ from .barrier import Iterate
 from .first_point import Setup, quantity_scales
 from .line_search import infeasibility, longest_move
 from .log import Log
-from .path import Path
-from .thresholds import CLOSE, HOMOTOPY_PATIENCE, HOMOTOPY_STEP
+from .path import Path, first_goal, has_run_away
+from .thresholds import HOMOTOPY_PATIENCE, HOMOTOPY_STEP
 
 
 class _Trace(NamedTuple):
@@ -29,7 +29,7 @@ def trace_path(setup: Setup, number: Array, log: Log, wanted: Array) -> tuple[Pa
     problem, point = setup.problem, _distant_point(setup, number)
 
     def goes_on(last: _Trace) -> Array:
-        is_close = last.path.error < max(CLOSE, problem.eps**0.6)
+        is_close = last.path.error < first_goal(setup)
         return wanted & ~is_close & ~last.path.has_ended & last.log.allows_step(setup.task)
 
     still = problem.xp.zeros_like(point.duals)
@@ -72,8 +72,7 @@ def _step(setup: Setup, last: _Trace) -> _Trace:
         setup, point, model.value, model, weights
     )
     progress = last.path.progress.after(setup, model, error)
-    has_left = (problem.is_decision & (abs(moved.omega) * problem.eps > setup.near)).any()
-    has_ended = ~has_moved | has_left | (progress.idle >= HOMOTOPY_PATIENCE)
+    has_ended = ~has_moved | has_run_away(setup, moved) | (progress.idle >= HOMOTOPY_PATIENCE)
     path = Path(moved, scaling, last.path.radius, error / scaling.cost, progress, has_ended)
     log = last.log.after_step(setup.task, problem, model, step * change, "homotopy step")
     return _Trace(path, (step * slacks, step * duals), log)

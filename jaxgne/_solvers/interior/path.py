@@ -16,7 +16,7 @@ from .barrier import Iterate
 from .first_point import Setup
 from .line_search import Direction, infeasibility, line_search, longest_move
 from .log import Log
-from .thresholds import GROWTH, MOST_REFINEMENTS, PATIENCE, STEP_ACCURACY, TO_BOUNDARY
+from .thresholds import CLOSE, GROWTH, MOST_REFINEMENTS, PATIENCE, STEP_ACCURACY, TO_BOUNDARY
 
 
 class Progress(NamedTuple):
@@ -59,6 +59,17 @@ class Path(NamedTuple):
         return self.error != np.inf
 
 
+def first_goal(setup: Setup) -> float:
+    """The error at which a path first pauses for polishing, as far as rounding permits."""
+    return max(CLOSE, setup.problem.eps**0.6)
+
+
+def has_run_away(setup: Setup, point: Iterate) -> Array:
+    """Whether a decision has grown so far that the start's scale is lost in its rounding."""
+    problem = setup.problem
+    return (problem.is_decision & (abs(point.omega) * problem.eps > setup.near)).any()
+
+
 def follow_path(setup: Setup, path: Path, goal: Array, log: Log, wanted: Array) -> tuple[Path, Log]:
     """If steps are ``wanted``, take one, and then more until the error is below the goal."""
     first_iteration = log.iterations
@@ -90,8 +101,7 @@ def _step(setup: Setup, path: Path, log: Log) -> tuple[Path, Log]:
     weights = xp.minimum(path.scaling.scale, radius)
     error = barrier.duality_measure(point) + infeasibility(setup, point, value, model, weights)
     progress = path.progress.after(setup, model, error)
-    has_left = (problem.is_decision & (abs(point.omega) * problem.eps > setup.near)).any()
-    has_ended = ~has_moved | has_left | (progress.idle >= PATIENCE)
+    has_ended = ~has_moved | has_run_away(setup, point) | (progress.idle >= PATIENCE)
     log = log.after_step(setup.task, problem, model, point.omega - path.point.omega, "path step")
     return Path(point, path.scaling, radius, error / path.scaling.cost, progress, has_ended), log
 

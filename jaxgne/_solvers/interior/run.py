@@ -16,9 +16,9 @@ from ..._termination.optimality import Optimality, examine
 from ..._termination.residual import Sizes, residual
 from .first_point import Setup
 from .log import Log
-from .path import Path, follow_path
+from .path import Path, first_goal, follow_path
 from .polish import polish
-from .thresholds import CLOSE, CLOSER, MOST_CORRECTIONS, POLISH_STEPS, WARM_STEPS
+from .thresholds import CLOSER, MOST_CORRECTIONS, POLISH_STEPS, WARM_STEPS
 
 
 class Guess(NamedTuple):
@@ -46,7 +46,7 @@ def run_from(setup: Setup, path: Path, warm: Array, log: Log) -> Run:
     steps = xp.where(may_be_solved, 0, WARM_STEPS).astype(np.int32)
     first = Run(
         path,
-        xp.asarray(max(CLOSE, problem.eps**0.6), problem.dtype),
+        xp.asarray(first_goal(setup), problem.dtype),
         Guess(warm | may_be_solved, start, steps, xp.int32(0)),
         Optimality.unexamined(start, error),
         log,
