@@ -10,7 +10,7 @@ from jaxgne._jax.backend import TRACED, Host
 from jaxgne._kkt.forms import Form
 from jaxgne._kkt.model import Linearisation
 from jaxgne._kkt.system import System
-from jaxgne._linalg.tiny import invert_pivoting
+from jaxgne._linalg.dense import factorise
 
 from .common import assert_close, problem_of
 
@@ -101,9 +101,10 @@ def test_a_form_tells_a_convex_player_from_one_with_a_saddle(form):
         assert jacobian.is_convex(problem.owners, np.zeros(4)) == expected
 
 
-def test_tiny_matrices_are_inverted_with_pivots():
+def test_small_matrices_are_solved_whether_they_need_pivots_or_not():
     matrices = np.random.default_rng(0).normal(size=(50, 5, 5)) * (1 - np.eye(5))
     matrices[0] = np.eye(5)[[2, 0, 4, 1, 3]] + 1e-20
-    np.testing.assert_allclose(
-        jax.vmap(invert_pivoting)(matrices), np.linalg.inv(matrices), 1e-9, 1e-12
-    )
+    matrices[25:] += 5 * np.eye(5)
+    target = np.arange(5.0)
+    found = jax.vmap(lambda matrix: factorise(matrix)(target))(matrices)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices) @ target, 1e-9, 1e-12)

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .._base.arrays import FALSE, namespace
-from .tiny import MOST_ROWS, invert_each_root, invert_pivoting
+from .._jax.control import when
+from .tiny import MOST_ROWS, invert_each, invert_each_root
 
 Operator = Callable[[Array], Array]
 
@@ -20,7 +21,9 @@ _TRIANGULAR = functools.partial(lax.linalg.triangular_solve, left_side=True)
 MOST_DENSE = 1000  # unknowns, up to which dense linear algebra takes milliseconds
 MOST_NUMBERED = 256  # up to which row numbers survive elimination, and so spare a slow loop
 MOST_COLUMNS = 128  # of a matrix that are built at once
-MOST_INVERTED = 16  # up to which an inverse is faster than substitution
+MOST_INVERTED = 32  # up to which an inverse is faster than LAPACK's factors and substitutions
+# A power of the rounding unit: the relative residual that an inverse without pivots may leave.
+UNPIVOTED_ERROR = 0.5
 
 
 def as_matrix(operator: Operator, like: Array) -> Array:
@@ -72,7 +75,7 @@ def is_definite(matrix: Array) -> Array:
     """Whether the symmetric part is positive definite."""
     if namespace(matrix) is np:
         return _is_definite_on_host(matrix)
-    if len(matrix) <= MOST_ROWS:
+    if len(matrix) <= MOST_INVERTED:
         return jnp.all(jnp.isfinite(invert_each_root((matrix + matrix.T)[None])))
     return _one_by_one(lambda matrix: jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1]))(matrix)
 
@@ -89,10 +92,21 @@ def factorise(matrix: Array) -> Operator:
     if namespace(matrix) is np:
         return _factorise_on_host(matrix)
     if len(matrix) <= MOST_INVERTED:
-        inverse = invert_pivoting(matrix) if len(matrix) <= MOST_ROWS else invert(matrix)
-        return functools.partial(times, inverse)
+        return functools.partial(times, _invert_small(matrix))
     lu, order = _decompose(matrix)
     return lambda target: _substitute(lu, target[order])
+
+
+def _invert_small(matrix: Array) -> Array:
+    """Eliminate without pivots, which the games of a batch can do side by side.
+
+    That can fail, so the inverse is tried on a random target. LAPACK takes over if it is wrong.
+    """
+    inverse = invert_each(matrix[None])[0]
+    target = np.random.default_rng(0).uniform(-1, 1, len(matrix)).astype(matrix.dtype)
+    residual = times(matrix, times(inverse, jnp.asarray(target))) - target
+    is_accurate = jnp.all(abs(residual) <= jnp.finfo(matrix.dtype).eps ** UNPIVOTED_ERROR)
+    return when(~is_accurate, lambda _: invert(matrix), inverse)
 
 
 def _is_definite_on_host(matrix: Array) -> Any:
