@@ -20,7 +20,7 @@ from .._problem.operator import prox_step
 from .accuracy import Estimator, are_costs_swamped, error_allowed
 from .convexity import is_plainly_convex
 from .probes import find_descent
-from .residual import Sizes, active_set, residual
+from .residual import Sizes, active_set, residual, residual_bound
 
 
 class Optimality(NamedTuple):
@@ -76,16 +76,26 @@ def examine_point(
     tol: Array,
     unit: Array | float = 0.0,
     estimator: Estimator | None = None,
-    omega: Array | None = None,
 ) -> Optimality:
-    """The same within a trace, for a solver that has no Newton system. It forms no matrix.
-
-    A solver that knows the multipliers which the point lacks may pass the whole ``omega``.
-    """
+    """The same within a trace, for a solver that has no Newton system. It forms no matrix."""
     problem = Complementarity.of(inclusion, prox_step(inclusion, point))
-    omega = problem.lift(point) if omega is None else omega
-    model = Linearisation(problem, Form.MATRIX_FREE).exactly_at(omega)
+    model = _matrix_free_model(problem, problem.lift(point))
     return examine(problem, model, Sizes.of(problem, model, tol, unit=unit), tol, estimator)
+
+
+def affine_residual(problem: Complementarity, omega: Array, tol: Array) -> Array:
+    """The residual of an affine game within a trace, or a bound on it if that is within ``tol``."""
+
+    def exact(_: Array) -> Array:
+        model = _matrix_free_model(problem, omega)
+        return residual(problem, model, Sizes.of(problem, model, tol))
+
+    bound = residual_bound(problem, _matrix_free_model(problem, omega))
+    return problem.on.when(bound > tol, exact, bound)
+
+
+def _matrix_free_model(problem: Complementarity, omega: Array) -> LinearModel:
+    return Linearisation(problem, Form.MATRIX_FREE).exactly_at(omega)
 
 
 def _with_accuracy(

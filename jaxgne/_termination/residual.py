@@ -11,6 +11,7 @@ from .._problem.complementarity import Complementarity
 
 LEAST_WEIGHT = 1e-3  # of the terms in ω, beside the constant ones
 ROUNDING_ERRORS = 10  # that a sum may carry
+NOISE = 0.75  # a power of the rounding unit: the share of a length within which an unknown is 0
 
 
 class Sizes(NamedTuple):
@@ -78,7 +79,7 @@ def _lengths(
     def least_length(is_of_kind: Array) -> Array:
         largest = (size * is_of_kind).max()
         least = positive_or(matching_move * is_of_kind, np.inf).min()
-        are_all_noise = (largest <= problem.eps**0.75 * least) | ~has_constant.any()
+        are_all_noise = (largest <= problem.eps**NOISE * least) | ~has_constant.any()
         capped = xp.minimum(positive_or(matching_move, largest), largest)
         uncapped = positive_or(matching_move, least)
         return xp.where(xp.isfinite(least) & are_all_noise, uncapped, capped)
@@ -102,6 +103,12 @@ def residual(problem: Complementarity, model: LinearModel, sizes: Sizes) -> Arra
     error = error + 0 * (model.value + model.omega)
     largest = float(np.finfo(problem.dtype).max)
     return xp.where(xp.isnan(error), np.inf, xp.minimum(error, largest)).max()
+
+
+def residual_bound(problem: Complementarity, model: LinearModel) -> Array:
+    """An upper bound on ``residual`` that needs no product with K, as it takes θ for 0."""
+    size, tiny = abs(model.omega), float(np.finfo(problem.dtype).tiny)
+    return residual(problem, model, Sizes(size + tiny, model.constant + tiny, size, 0 * size))
 
 
 def active_set(

@@ -10,7 +10,7 @@ from ..._jax.control import anywhere, for_each
 from ..._linalg.vectors import Point
 from ..._problem.operator import KKTOperator
 from ..._termination.certify import Candidate
-from ..._termination.optimality import Optimality, examine_point
+from ..._termination.optimality import Optimality, affine_residual
 from ..base import Outcome, Task
 from ..history import History
 from .clearing import Clearing, Trial, is_coupled
@@ -55,22 +55,23 @@ def run_totals(task: Task) -> Outcome:
     is_kept = end.trial.cleared | ((end.passes > 0) & (end.passes < MOST_STEPS))
     iterations = end.passes - is_kept * jnp.int32(uncounted)
     point = select(is_kept, clearing.point(end.trial, start), start)
-    found = _examined(task, point, end.trial)
+    omega = _omega(task, point, end.trial)
+    found = Optimality.unexamined(omega, affine_residual(task.problem, omega, limits.tol))
     found = found._replace(is_accurate=clearing.suits)  # D is then positive, so costs are convex
     history = task.recorder.write(end.history, iterations, 0 * iterations, point, found.residual)
     return Outcome(point, Candidate(found, convex_by_form=True), iterations, history)
 
 
-def _examined(task: Task, point: Point, trial: Trial | None = None) -> Optimality:
+def _omega(task: Task, point: Point, trial: Trial) -> Array:
     """The shift of a projection onto a bounded sum is that sum's multiplier."""
-    inclusion, omega = task.problem.inclusion, None
-    if trial is not None and is_coupled(inclusion.sets[0]):
-        multipliers = [*point.dual.parts, trial.hint]
-        omega = KKTOperator(task.problem.functions).join(point.primal.parts, multipliers)
-    return examine_point(inclusion, point, task.limits.tol, omega=omega)
+    if not is_coupled(task.problem.inclusion.sets[0]):
+        return task.problem.lift(point)
+    multipliers = [*point.dual.parts, trial.hint]
+    return KKTOperator(task.problem.functions).join(point.primal.parts, multipliers)
 
 
 def _recorded(task: Task, history: History | None, row: Array, point: Point) -> History | None:
-    return history and task.recorder.write(
-        history, row, 0 * row, point, _examined(task, point).residual
-    )
+    if history is None:
+        return None
+    error = affine_residual(task.problem, task.problem.lift(point), task.limits.tol)
+    return task.recorder.write(history, row, 0 * row, point, error)
