@@ -191,7 +191,7 @@ def _allowance(game: Any, point: Start, options: Options) -> Array:
         game = game._replace(weights=None)
     with exact_products():
         whole, eps = game._formulate(options.dtype), float(np.finfo(options.dtype).eps)
-        x = tuple(point.strategy if part is None else part for part in whole.split(point.x))
+        x = whole.parts(point.x, point.strategy)
         level = abs(whole.costs_alone(x, x)) if whole.costs_alone else 0
         variation = BestResponses(0.0, game, x).sizes(whole) - level
         return finite_or(eps**GAP * variation + ROUNDING * eps * level)

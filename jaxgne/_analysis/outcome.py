@@ -80,7 +80,7 @@ class Outcome:
 def figures(game: BaseGame, x: Array, strategy: Any) -> dict[str, Any]:
     """The players' costs, if the game has any, and each shared constraint's terms."""
     whole = game._formulate(x.dtype)
-    parts = tuple(strategy if part is None else part for part in whole.split(x))
+    parts = whole.parts(x, strategy)
     costs = whole.costs_alone and whole.costs_alone(parts, parts) + whole.nonsmooth_costs(parts)
 
     def of_term(term: Any) -> dict[str, Any]:

@@ -167,7 +167,7 @@ def _at(table: Array, numbers: Array) -> Array:
 def _search(game: BaseGame, start: Start | None, options: Options) -> PureEquilibrium:
     with exact_products():
         deviations = _Deviations(frozen(game), options.dtype)
-        wanted = 0 if start is None else frozen(start.strategy)[:, None]
+        wanted = 0 if start is None or start.strategy is None else frozen(start.strategy)[:, None]
         distances = abs(deviations.actions - wanted).reshape(*deviations.shape, -1).sum(axis=-1)
         first = jnp.argmin(jnp.where(deviations.allowed, distances, jnp.inf), axis=-1)
 

@@ -28,8 +28,7 @@ def snapped(game: BaseGame, stalled: Start, options: Options) -> Start:
     inclusion, x = problem.inclusion, jnp.where(small, 0, stalled.x)
 
     def constraints(x: Array) -> Vector:
-        parts = (stalled.strategy if p is None else p for p in problem.formulation.split(x))
-        return inclusion.constraints(Vector(tuple(parts)))
+        return inclusion.constraints(Vector(problem.formulation.parts(x, stalled.strategy)))
 
     def way_back(dual: Dual, value: Array, before: Array) -> Array:
         """The change that takes a row to a bound within reach of the snap, or else NaN."""

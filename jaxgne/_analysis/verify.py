@@ -11,7 +11,7 @@ from .._base.arrays import finite_or
 from .._base.checks import is_traced
 from .._base.dtypes import common_dtype
 from .._base.pytree import Pytree
-from .._game.formulation import BaseGame, Formulation, Parts
+from .._game.formulation import BaseGame, Parts
 from .._game.mixed import MixedGame
 from .._jax.backend import TRACED, Backend, Host
 from .._jax.compiling import compiled, in_transformation
@@ -107,7 +107,7 @@ def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
     translation = Translation(filled(game, options)[0], options.dtype)
     whole, inclusion = translation.formulation, translation.inclusion
     x, inside = (
-        _blocks(whole, start.x, start.strategy),
+        Vector(whole.parts(start.x, start.strategy)),
         translation.start(Start(start.x, start.strategy)),
     )
     violation = jnp.maximum(_violation(inclusion, x), (x - inside.primal).peak())
@@ -130,8 +130,8 @@ def _compare(
     def assess(origin: Start, best: Solution) -> tuple[Array, Array]:
         """The gains of one search, and whether the costs were convex along its way."""
         away, end = (
-            _blocks(whole, origin.x, origin.strategy),
-            _blocks(whole, best.x, best._strategy),
+            Vector(whole.parts(origin.x, origin.strategy)),
+            Vector(whole.parts(best.x, best._strategy)),
         )
         way = jax.tree.map(lambda a, b: jnp.stack([a, (a + b) / 2, b]), away, end)
         first, middle, last = lax.map(lambda y: responses.gains(whole, y.parts), way)
@@ -143,11 +143,6 @@ def _compare(
     gaps = jnp.maximum(gains.max(axis=0), 0)
     agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
     return gaps, found.success.all() & convex.all() & agree & own.convex
-
-
-def _blocks(whole: Formulation, x: Array, strategy: Array | None) -> Vector:
-    parts = (strategy if part is None else part for part in whole.split(x))
-    return Vector(tuple(part for part in parts if part is not None))
 
 
 def _violation(inclusion: Inclusion, x: Vector) -> Array:

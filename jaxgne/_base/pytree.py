@@ -3,10 +3,11 @@
 import dataclasses
 import inspect
 from collections.abc import Sequence
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -72,9 +73,17 @@ def brief(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure by a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static(Generic[T]):
+    """A value that a compiled function reads as it is traced. Another value compiles again."""
+
+    value: T
 
 
 class Packed(Pytree):
@@ -83,18 +92,18 @@ class Packed(Pytree):
     The call would otherwise copy an array for each place in which the result mentions it.
     """
 
-    arrays: list[Any]
+    arrays: list[ArrayLike]
     places: tuple[int, ...] = static()
     structure: jax.tree_util.PyTreeDef = static()
 
     @classmethod
-    def of(cls, tree: Any, known: Sequence[Any]) -> "Packed":
+    def of(cls, tree: object, known: Sequence[ArrayLike]) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         distinct = {id(array): array for array in (*known, *leaves)}
         place_of = {key: place for place, key in enumerate(distinct)}
         places = tuple(place_of[id(leaf)] for leaf in leaves)
         return cls(list(distinct.values())[len(known) :], places, structure)
 
-    def unpack(self, known: Sequence[Any]) -> Any:
+    def unpack(self, known: Sequence[ArrayLike]) -> Any:
         arrays = [*known, *self.arrays]
         return jax.tree.unflatten(self.structure, [arrays[place] for place in self.places])

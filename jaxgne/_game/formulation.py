@@ -87,6 +87,11 @@ class Formulation:
     aggregate: Aggregate | None = None
     stages: Callable[["Formulation"], Stages | None] = lambda _: None  # if it is a dynamic game's
 
+    def parts(self, x: Array, strategy: Array | None) -> Parts:
+        """The blocks of a profile. In a mixed game the strategies are one of them."""
+        blocks = (strategy if part is None else part for part in self.split(x))
+        return tuple(block for block in blocks if block is not None)
+
     def by_player(self, parts: Parts) -> Array:
         """Add up each player's entries."""
         return by_player(parts, self.owners, self.n_players)

@@ -11,7 +11,7 @@ its matrices are large enough to be worth a call each (partial condensing).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,12 @@ class Generators(NamedTuple):
     G: Array
     Z: Array
 
-    def sweep(self, w: Array, first: Any = 0.0) -> tuple[Array, Array, Array]:
+    def sweep(self, w: Array, first: Array | float = 0.0) -> tuple[Array, Array, Array]:
         """y, the last x and the first r, if x starts at ``first``."""
         x, r = self.carried(jnp.matvec(self.B, w), _costates(self.Z, w), first)
         return self.output(w, x[:-1], r[1:]), x[-1], r[0]
 
-    def carried(self, to_x: Array, to_r: Array, first: Any = 0.0) -> tuple[Array, Array]:
+    def carried(self, to_x: Array, to_r: Array, first: Array | float = 0.0) -> tuple[Array, Array]:
         """x[0] to x[T] and r[0] to r[T], given what each stage adds to them."""
 
         def step(rows: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -120,7 +120,9 @@ class Riccati(Jacobian):
         """Eliminate the stages from the last to the first. What is left of them is r = Px + r'."""
         A, B, _, _, G, Z = self.generators
 
-        def eliminate(P: Array, stage: tuple[Generators, Array, Array]) -> tuple[Array, Any]:
+        def eliminate(
+            P: Array, stage: tuple[Generators, Array, Array]
+        ) -> tuple[Array, tuple[Array, ...]]:
             (A, B, C, D, G, Z), scale, diagonal = stage
             GP, AP = G @ P, (A.T @ P.reshape(-1, *A.shape)).reshape(P.shape)
             pivot = scale[:, None] * (D + GP @ B) * scale + jnp.diag(diagonal)

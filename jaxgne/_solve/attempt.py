@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import FALSE, Array, namespace
-from .._base.pytree import Packed, Pytree, select
+from .._base.pytree import Packed, Pytree, Static, select
 from .._game.formulation import BaseGame
 from .._jax.backend import TRACED, Backend, Host
 from .._jax.closure import Closure
@@ -102,7 +102,7 @@ def prepare(
     on: Backend,
 ) -> tuple[Posed, Task]:
     """Turn the game into the solver's task. On the host, each of the two parts is one call."""
-    xp, presolves = on.xp, _Presolves(stage.presolves)
+    xp, presolves = on.xp, Static(stage.presolves)
     run = on.run if isinstance(on, Host) else lambda function, *arguments: function(*arguments)
     silent = options._replace(verbose=False)  # so that ``verbose`` compiles nothing anew
     posed: Posed = frozen(run(_pose, game, silent, presolves).unpack(_data(options)))
@@ -159,13 +159,8 @@ def with_multipliers_of(presolved: Solution, stated: Solution) -> Solution:
     return stated._replace(_private=(*stated._private, *added))
 
 
-@jax.tree_util.register_static
-class _Presolves(int):
-    """A flag that is part of a compiled call's structure."""
-
-
-def _pose(game: BaseGame, options: Options, presolves: _Presolves) -> Packed:
-    translation = translate(game, options, bool(presolves))
+def _pose(game: BaseGame, options: Options, presolves: Static[bool]) -> Packed:
+    translation = translate(game, options, presolves.value)
     return Packed.of(Posed.of(translation, filled(game, options)[1]), _data(options))
 
 
@@ -179,10 +174,10 @@ def _start(
     start: Start | None,
     resumed: Solution | None,
     options: Options,
-    presolves: _Presolves,
+    presolves: Static[bool],
 ) -> StartingPoint:
     """The user's start, or the point of an earlier stage that has merely run out of steps."""
-    translation = translate(game, options, bool(presolves))
+    translation = translate(game, options, presolves.value)
     topology = translation.topology(options.method, options.network)
     given = starting_point(translation, topology, start)
     if resumed is None:

@@ -8,7 +8,7 @@ over go to the host, and many go to the full program.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ from .plan import Plan, Solver, Stage
 from .request import DEFAULT_MAX_ITER, Options, Request, as_request, filled
 from .solution import Solution
 from .start import Start
+
+T = TypeVar("T")
 
 FEW_GAMES = 32  # which the host solves in less time than it takes to compile for them
 
@@ -83,10 +85,10 @@ def solve_few(games: BaseGame, **options: Any) -> Solution:
     return run(_BATCH._replace(now=functools.partial(_solve_now, quick=True)), request)
 
 
-def run_each(function: Callable[..., Any], request: Request) -> Any:
+def run_each(function: Callable[..., T], request: Request) -> T:
     """Run ``function(game, start, options)``, compiled, on one game or on each of a batch."""
 
-    def each(game: BaseGame, start: Start | None, options: Options) -> Any:
+    def each(game: BaseGame, start: Start | None, options: Options) -> T:
         shared = options, jax.tree_util.Partial(function)
         if np.ndim(game._batch_marker) == 0:
             return compiled(_call_filled)(game, start, *shared)
@@ -97,7 +99,9 @@ def run_each(function: Callable[..., Any], request: Request) -> Any:
     )
 
 
-def _call_filled(game: BaseGame, start: Start | None, options: Options, function: Any) -> Any:
+def _call_filled(
+    game: BaseGame, start: Start | None, options: Options, function: Callable[..., T]
+) -> T:
     game, options = filled(game, options)
     return function(game, start, options)
 
@@ -160,7 +164,7 @@ def _redone(
     if not len(rows := np.flatnonzero(jax.device_get(is_due))):
         return result
 
-    def put(old: Any, new: Any) -> Any:
+    def put(old: Array | np.ndarray, new: Array) -> Array | np.ndarray:
         if isinstance(old, jax.Array):
             return old.at[rows].set(new)
         old[rows] = new
@@ -208,7 +212,7 @@ def stacked(games: Any) -> Any:
                 "close over. Put the numbers that differ in params."
             )
     games = with_dtype(games, common_dtype(games))
-    xp: Any = jnp if is_traced(games) else np
+    xp = jnp if is_traced(games) else np
     columns = zip(*map(jax.tree.leaves, games), strict=True)
     leaves = [(jnp if is_key(column[0]) else xp).stack(column) for column in columns]
     return jax.tree.unflatten(layouts[0][0], leaves)
@@ -235,7 +239,7 @@ def _checked(request: Request) -> Request:
         return request
     if start.x.shape not in (shape, ()):
         raise ValueError(f"init has shape {start.x.shape}, but needs {shape} or {(count, *shape)}.")
-    spread: Any = jnp.broadcast_to if is_traced(start) else np.broadcast_to
+    spread = (jnp if is_traced(start) else np).broadcast_to
     return request._replace(
         start=jax.tree.map(lambda leaf: spread(leaf, (count, *leaf.shape)), start)
     )

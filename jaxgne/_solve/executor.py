@@ -183,7 +183,7 @@ def _chunk_program(function: Function, devices: tuple[jax.Device, ...]) -> Funct
     return jax.shard_map(program, mesh=mesh, in_specs=inputs, out_specs=split, check_vma=False)
 
 
-def _run_chunk(run_block: Any, blocks: Tree, shared: Tree, n_blocks: Array) -> Tree:
+def _run_chunk(run_block: jax.stages.Wrapped, blocks: Tree, shared: Tree, n_blocks: Array) -> Tree:
     """Run the first ``n_blocks[0]`` blocks of one device's chunk."""
 
     def block(index: Array) -> Tree:
@@ -197,7 +197,7 @@ def _run_chunk(run_block: Any, blocks: Tree, shared: Tree, n_blocks: Array) -> T
         new = run_block(block(index), shared)
         return jax.tree.map(lambda old, leaf: put(old, leaf, index, 0), results, new)
 
-    shapes = run_block.eval_shape(block(n_blocks[0]), shared)
+    shapes = jax.eval_shape(run_block, block(n_blocks[0]), shared)
     empty = jax.tree.map(lambda s: jnp.zeros((_count(blocks), *s.shape), s.dtype), shapes)
     return lax.fori_loop(0, n_blocks[0], next_block, empty)
 

@@ -10,6 +10,7 @@ import enum
 
 import jax
 
+from .._base.pytree import Static
 from .._game.formulation import BaseGame
 from .._jax.compiling import compiled
 from .._jax.structure import largest_array
@@ -80,17 +81,10 @@ class Plan:
 
 def plan(game: BaseGame, options: Options, platform: str, warm: bool) -> Plan:
     """The plan for one game. Only its shapes are read, and JAX keeps the result."""
-    return compiled(_plan).eval_shape(game, options, _Setting(platform, warm))
+    return compiled(_plan).eval_shape(game, options, Static(platform), Static(warm))
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Setting:
-    platform: str
-    warm: bool
-
-
-def _plan(game: BaseGame, options: Options, setting: _Setting) -> Plan:
+def _plan(game: BaseGame, options: Options, platform: Static[str], warm: Static[bool]) -> Plan:
     # The papers' methods, networks and histories show the game as it was stated.
     presolves = may_use_newton(options) and not options.history_rows
     translation = translate(game, options, presolves)
@@ -98,11 +92,11 @@ def _plan(game: BaseGame, options: Options, setting: _Setting) -> Plan:
     translation.topology(options.method, options.network)  # refuses a method that does not suit
     stages = [_splitting(inclusion)]
     if options.network is None:
-        stages = stages_for(inclusion, options.method, setting.warm)
+        stages = stages_for(inclusion, options.method, warm.value)
     stages = [dataclasses.replace(stage, presolves=presolves) for stage in stages]
     if translation.switches is not None:
         stated = translate(game, options, presolves=False).inclusion
-        last = stages_for(stated, options.method, setting.warm)[-1]
+        last = stages_for(stated, options.method, warm.value)[-1]
         stages.append(dataclasses.replace(last, is_fallback=True, resumes=False))
 
     operator = KKTOperator(GameFunctions(inclusion))
@@ -111,7 +105,7 @@ def _plan(game: BaseGame, options: Options, setting: _Setting) -> Plan:
         may_use_newton(options) and operator.size <= SMALL_UNKNOWNS and largest <= SMALL_ARRAY
     )
     sizes = operator.own.size, operator.size - operator.own.size
-    return Plan(tuple(stages), setting.platform, *sizes, is_small)
+    return Plan(tuple(stages), platform.value, *sizes, is_small)
 
 
 def stages_for(inclusion: Inclusion, method: Method | InteriorPoint, warm: bool) -> list[Stage]:
@@ -131,13 +125,18 @@ def stages_for(inclusion: Inclusion, method: Method | InteriorPoint, warm: bool)
 
 
 def _suits_splitting(inclusion: Inclusion) -> bool:
-    """Splitting is slow on curved costs, over a horizon, and on local sets with no projection."""
+    """Splitting is slow on curved costs, over a horizon, and on local sets with no projection.
+
+    It is slow too where the shared rows are so many that those which bind are nearly dependent.
+    """
+    n_shared = inclusion.duals_of("multipliers", inclusion.shapes.dual).size
     has_projections = "private" not in inclusion.kinds or "strategies" in inclusion.kinds
     return (
         inclusion.affine
         and inclusion.jointly_convex
         and inclusion.stages is None
         and has_projections
+        and 2 * n_shared <= inclusion.shapes.primal.size
         and inclusion.shapes.size > FEW_UNKNOWNS
     )
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._base.checks import as_count, as_real, is_traced, require
 from .._base.dtypes import common_dtype, copied, with_dtype
@@ -22,26 +23,26 @@ from .._solvers.interior.solver import InteriorPoint
 from .start import Start, as_start
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
-G = TypeVar("G", bound=BaseGame)
-
 DEFAULT_MAX_ITER = 100_000
 MOST_ITERATIONS = 2**31 - 2
+
+G = TypeVar("G", bound=BaseGame)
 
 
 class Options(Pytree):
     """What all games of a batch have in common."""
 
     method: Method | InteriorPoint
-    tol: Any
-    max_iter: Any
+    tol: Array
+    max_iter: Array
     dtype: np.dtype = static()
     history_rows: int = static()
     watch: Callable[..., Any] | str | None = static()
     failed_derivative: str = static()
-    min_move: Any = None
+    min_move: Array | None = None
     network: Network | None = None
     objective: Callable[..., Any] | None = static(default=None)  # of a selection
-    accuracy: Any = None
+    accuracy: Array | float = 0.0  # of a selection, or the size of the entries that snap to 0
     verbose: bool = static(default=False)
     hoisted: Hoisted | None = None  # the numbers that the functions close over, once taken out
 
@@ -62,16 +63,16 @@ def may_use_newton(options: Options) -> bool:
 
 
 def as_request(
-    game: Any,
-    method: Any,
+    game: object,
+    method: object,
     tol: Any,
     max_iter: Any,
-    init: Any,
+    init: object,
     history: Any = False,
-    failed_derivative: Any = "nan",
+    failed_derivative: str = "nan",
     min_move: Any = None,
-    network: Any = None,
-    verbose: Any = False,
+    network: object = None,
+    verbose: object = False,
     batch_axes: int = 0,
 ) -> Request:
     if not isinstance(game, BaseGame):

@@ -1,15 +1,15 @@
 """Where a solve begins."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
-from .._game.formulation import Formulation
+from .._game.formulation import Formulation, Parts
 from .._game.layout import Layout
 from .._linalg.vectors import Point, Vector
 from .._problem.inclusion import Inclusion, each
@@ -20,14 +20,14 @@ from .solution import Solution
 class Start(Pytree):
     """The parts of a point that the user supplied."""
 
-    x: Any
-    strategy: Any = None
-    multipliers: Any = None
-    private: Any = None
-    local: Any = None  # a network's consensus variables and local multipliers
+    x: Array
+    strategy: Array | None = None
+    multipliers: Parts | None = None
+    private: Parts | None = None
+    local: tuple[Parts, Parts] | None = None  # a network's consensus variables and multipliers
 
 
-def as_start(init: Any, layout: Layout | None = None) -> Start | None:
+def as_start(init: object, layout: Layout | None = None) -> Start | None:
     if isinstance(init, Start | None):
         return init
     if isinstance(init, Mapping):
@@ -47,7 +47,8 @@ def as_start(init: Any, layout: Layout | None = None) -> Start | None:
 
 
 def start_from(sol: Solution) -> Start:
-    local = None if sol._flows is None else (sol._flows, sol.local_multipliers)
+    flows, prices = sol._flows, sol.local_multipliers
+    local = None if flows is None or prices is None else (flows, prices)
     return Start(sol.x, sol._strategy, sol.multipliers, sol._private, local)
 
 

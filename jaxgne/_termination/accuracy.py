@@ -19,6 +19,8 @@ from .._linalg.krylov import gmres
 from .._problem.complementarity import Complementarity
 
 REGULARISATION = 0.4  # as a power of the rounding unit; weaker curvature counts as hidden
+CLEAR_SLOPE = 0.5  # likewise: the share of the constant terms from which a slope is no rounding
+CURVED_PROBE = 0.2  # likewise: the share of a length over which a curvature stays constant
 INVERSE_ITERATIONS = 4  # enough to leave only rounding of the stiff directions, in float32 too
 KRYLOV_DEPTH = 6
 AGREEMENT = 0.05  # between a curvature and its differences, which rounding rarely meets by chance
@@ -127,7 +129,9 @@ def _step_along(
     # Where the gradient hardly changes, its rounding stays too, and the differences miss it.
     rounding = problem.eps * abs(finite_or(cost_gradient(problem, model))) @ abs(move)
     is_real = (noise < AGREEMENT * curvature) & (abs(slope) > 3 * xp.maximum(noise, rounding))
-    has_no_root = abs(slope) > (model.rounding + problem.eps**0.5 * model.constant) @ abs(move)
+    has_no_root = abs(slope) > (model.rounding + problem.eps**CLEAR_SLOPE * model.constant) @ abs(
+        move
+    )
     has_no_root &= abs(slope) > 3 * xp.maximum(noise, abs(curvature))
     return xp.where(is_real, -slope / curvature * move, xp.where(has_no_root, np.inf, 0 * move))
 
@@ -137,5 +141,5 @@ def _probing_move(problem: Complementarity, omega: Array, direction: Array, leng
     xp = problem.xp
     move = finite_or(direction / finite_or(abs(direction) / length).max())
     room = xp.minimum(omega - problem.lower, problem.upper - omega) / abs(move)
-    longest = 1.0 if problem.affine else problem.eps**0.2
+    longest = 1.0 if problem.affine else problem.eps**CURVED_PROBE
     return move * xp.where(problem.is_decision & (room > 0), room, longest).min(initial=longest)

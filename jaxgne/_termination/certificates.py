@@ -16,20 +16,24 @@ from .._problem.jacobian_maps import JacobianMaps
 from .residual import ROUNDING_ERRORS, Sizes
 
 NEARLY = 0.1  # the share of its terms that may be left of a slope without the faint multipliers
-FAINT = (1.3, 1, 0.8, 0.6)  # the levels of those, as powers of the rounding unit
+FAINT = (1.3, 1, 0.8, 0.6)  # the levels of those, as powers of the rounding unit, like the rest
+LEAST_DRIFT = 0.25  # of a multiplier, beside the largest; less is taken for settling
+CANCELLED = 0.6  # the share of its terms below which the slope of a drift is 0
+ESCAPE = 0.5  # the start's scale as a share of a decision that has left for infinity
+PARALLEL = 0.4  # the angle within which a ray runs along a constraint
 
 
 def drift_proves_infeasible(inclusion: Inclusion, x: Vector, drift: Vector, units: Vector) -> Array:
     """Check the direction in which a splitting method's multipliers, of these units, drift."""
     eps = float(jnp.finfo(x.parts[0].dtype).eps)
-    least_drift = (drift / units).peak() * eps**0.25
+    least_drift = (drift / units).peak() * eps**LEAST_DRIFT
     drift = drift.map(lambda y, unit: jnp.where(abs(y) > least_drift * unit, y, 0), units)
     weights = each(inclusion.duals, lambda dual, y: dual._ray(y)[0], drift)
     allowed = each(inclusion.duals, lambda dual, y: dual._ray(y)[1], drift)
     slope, values = inclusion.prices(point := Point(x, weights))
     terms = JacobianMaps(inclusion, point).abs_At(abs(weights))
     slope = slope.map(
-        lambda slope, terms: jnp.where(abs(slope) > eps**0.6 * terms, slope, 0), terms
+        lambda slope, terms: jnp.where(abs(slope) > eps**CANCELLED * terms, slope, 0), terms
     )
     far = float(jnp.finfo(point.dtype).max) ** 0.5  # stands for infinity, and leaves room for sums
     lower, upper = (
@@ -74,12 +78,12 @@ def proves_infeasible(problem: Complementarity, model: LinearModel, sizes: Sizes
 def escapes(problem: Complementarity, model: LinearModel, near: Array) -> Array:
     """Whether decisions that have grown far beyond ``near`` lie on a ray that nothing blocks."""
     xp, x = problem.xp, problem.xp.where(problem.is_decision, model.omega, 0)
-    ray = xp.where(abs(x) * problem.eps**0.5 > near, x, 0)
+    ray = xp.where(abs(x) * problem.eps**ESCAPE > near, x, 0)
     if problem.affine:  # where the costs rise, x is only on its way to a distant solution
         ray = ray * (cost_gradient(problem, model) @ ray < 0)
     else:  # and on a flat tail nothing drives it on
         ray = ray * (x * model.value < 0)
     rate, _ = problem.pair(ray, model.jacobian @ ray)
-    noise = problem.eps**0.4 * model.jacobian.magnitude(abs(ray)) * problem.is_constraint
+    noise = problem.eps**PARALLEL * model.jacobian.magnitude(abs(ray)) * problem.is_constraint
     is_blocked = xp.isfinite(xp.where(rate > 0, problem.upper, problem.lower)) & (abs(rate) > noise)
     return (ray != 0).any() & ~is_blocked.any()

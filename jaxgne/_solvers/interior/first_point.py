@@ -10,7 +10,7 @@ from ..._kkt.model import Linearisation, LinearModel
 from ..._problem.complementarity import Complementarity
 from ..base import Task
 from .barrier import Barrier, Iterate
-from .thresholds import MOST_PROBES, STEEPEST, WARM_DEPTH
+from .thresholds import FAR, LARGEST_SCALE, MOST_PROBES, STEEPEST, WARM_DEPTH
 
 
 class Setup(NamedTuple):
@@ -45,8 +45,8 @@ def _far(problem: Complementarity, origin: LinearModel, near: Array) -> Array:
     """
     values = origin.jacobian.magnitude(problem.is_decision * near) + abs(origin.value)
     unwieldy = float(np.finfo(problem.dtype).max) ** 0.4
-    of_constraints = problem.xp.maximum(values / problem.eps**2, unwieldy)
-    return problem.xp.where(problem.is_constraint, of_constraints, near / problem.eps**2)
+    of_constraints = problem.xp.maximum(values * problem.eps**FAR, unwieldy)
+    return problem.xp.where(problem.is_constraint, of_constraints, near * problem.eps**FAR)
 
 
 def first_point(setup: Setup, warm: Array) -> Iterate:
@@ -102,7 +102,7 @@ def _within_model(
         has_flattened = has_lost_slope & (error > size / 5)
         is_steep_or_undefined = ~(error <= STEEPEST * size)
         fails = (has_flattened | is_steep_or_undefined) & (inward != 0)
-        shorter = xp.minimum(abs(move) / 5, modest * problem.eps**-0.4)
+        shorter = xp.minimum(abs(move) / 5, modest * problem.eps**LARGEST_SCALE)
         cost = abs(change * move).max()
         return _Probe(xp.where(fails, shorter, last.scale), cost, fails, last.number + 1)
 

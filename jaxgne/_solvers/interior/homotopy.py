@@ -12,9 +12,9 @@ from ..._base.arrays import FALSE, Array
 from ..._kkt.system import System
 from .barrier import Iterate
 from .first_point import Setup, quantity_scales
-from .line_search import infeasibility, longest_move
+from .line_search import longest_move
 from .log import Log
-from .path import Path, first_goal, has_run_away
+from .path import Path, first_goal
 from .thresholds import HOMOTOPY_PATIENCE, HOMOTOPY_STEP
 
 
@@ -67,12 +67,7 @@ def _step(setup: Setup, last: _Trace) -> _Trace:
     has_moved = abs(step) >= problem.eps
     moved = problem.on.select(has_moved, point.moved(direction, step), point)
 
-    weights = xp.minimum(scaling.scale, last.path.radius)
-    error = barrier.duality_measure(point) + infeasibility(
-        setup, point, model.value, model, weights
-    )
-    progress = last.path.progress.after(setup, model, error)
-    has_ended = ~has_moved | has_run_away(setup, moved) | (progress.idle >= HOMOTOPY_PATIENCE)
-    path = Path(moved, scaling, last.path.radius, error / scaling.cost, progress, has_ended)
+    path = last.path._replace(scaling=scaling)
+    path = path.assessed(setup, model, model.value, has_moved, HOMOTOPY_PATIENCE)
     log = last.log.after_step(setup.task, problem, model, step * change, "homotopy step")
-    return _Trace(path, (step * slacks, step * duals), log)
+    return _Trace(path._replace(point=moved), (step * slacks, step * duals), log)

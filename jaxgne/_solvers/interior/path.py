@@ -16,7 +16,15 @@ from .barrier import Iterate
 from .first_point import Setup
 from .line_search import Direction, infeasibility, line_search, longest_move
 from .log import Log
-from .thresholds import CLOSE, GROWTH, MOST_REFINEMENTS, PATIENCE, STEP_ACCURACY, TO_BOUNDARY
+from .thresholds import (
+    CLOSE,
+    CLOSEST,
+    GROWTH,
+    MOST_REFINEMENTS,
+    PATIENCE,
+    STEP_ACCURACY,
+    TO_BOUNDARY,
+)
 
 
 class Progress(NamedTuple):
@@ -58,13 +66,26 @@ class Path(NamedTuple):
     def has_begun(self) -> Array:
         return self.error != np.inf
 
+    def assessed(
+        self, setup: Setup, model: LinearModel, value: Array, has_moved: Array, patience: int
+    ) -> "Path":
+        """The path with the error of its point, at which B has this value, and its progress."""
+        weights = setup.problem.xp.minimum(self.scaling.scale, self.radius)
+        unmet = infeasibility(setup, self.point, value, model, weights)
+        error = setup.barrier.duality_measure(self.point) + unmet
+        progress = self.progress.after(setup, model, error)
+        has_ended = ~has_moved | _has_run_away(setup, self.point) | (progress.idle >= patience)
+        return self._replace(
+            error=error / self.scaling.cost, progress=progress, has_ended=has_ended
+        )
+
 
 def first_goal(setup: Setup) -> float:
     """The error at which a path first pauses for polishing, as far as rounding permits."""
-    return max(CLOSE, setup.problem.eps**0.6)
+    return max(CLOSE, setup.problem.eps**CLOSEST)
 
 
-def has_run_away(setup: Setup, point: Iterate) -> Array:
+def _has_run_away(setup: Setup, point: Iterate) -> Array:
     """Whether a decision has grown so far that the start's scale is lost in its rounding."""
     problem = setup.problem
     return (problem.is_decision & (abs(point.omega) * problem.eps > setup.near)).any()
@@ -98,12 +119,9 @@ def _step(setup: Setup, path: Path, log: Log) -> tuple[Path, Log]:
     has_moved = (step >= problem.eps) & xp.isfinite(value).all()
     point = problem.on.select(has_moved, path.point.moved(direction.change, step), path.point)
 
-    weights = xp.minimum(path.scaling.scale, radius)
-    error = barrier.duality_measure(point) + infeasibility(setup, point, value, model, weights)
-    progress = path.progress.after(setup, model, error)
-    has_ended = ~has_moved | has_run_away(setup, point) | (progress.idle >= PATIENCE)
     log = log.after_step(setup.task, problem, model, point.omega - path.point.omega, "path step")
-    return Path(point, path.scaling, radius, error / path.scaling.cost, progress, has_ended), log
+    path = path._replace(point=point, radius=radius)
+    return path.assessed(setup, model, value, has_moved, PATIENCE), log
 
 
 def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Direction:

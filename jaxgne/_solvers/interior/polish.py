@@ -17,7 +17,7 @@ from .first_point import Setup
 from .line_search import longest_move
 from .log import Log
 from .path import Path
-from .thresholds import MOST_REFINEMENTS, POLISH_REGULARISATION
+from .thresholds import CANCELLED, MOST_REFINEMENTS, POLISH_REGULARISATION
 
 
 class _Polishing(NamedTuple):
@@ -94,5 +94,7 @@ def _moved(problem: Complementarity, omega: Array, change: Array, scale: Array) 
     """
     xp, eps = problem.xp, problem.eps
     left_by_regularisation = xp.minimum(10 * eps**POLISH_REGULARISATION * abs(change), eps * scale)
-    cancels = abs(omega + change) <= xp.maximum(eps**0.7 * abs(change), left_by_regularisation)
+    cancels = abs(omega + change) <= xp.maximum(
+        eps**CANCELLED * abs(change), left_by_regularisation
+    )
     return xp.where(cancels, 0, omega + change)

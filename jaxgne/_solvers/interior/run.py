@@ -18,7 +18,7 @@ from .first_point import Setup
 from .log import Log
 from .path import Path, first_goal, follow_path
 from .polish import polish
-from .thresholds import CLOSER, MOST_CORRECTIONS, POLISH_STEPS, WARM_STEPS
+from .thresholds import CLOSER, LARGEST_SCALE, MOST_CORRECTIONS, POLISH_STEPS, RESTORED, WARM_STEPS
 
 
 class Guess(NamedTuple):
@@ -57,8 +57,8 @@ def run_from(setup: Setup, path: Path, warm: Array, log: Log) -> Run:
 
 def sizes_at(setup: Setup, model: LinearModel) -> Sizes:
     """Iterates that run away must not outgrow the constant terms that drive them."""
-    problem = setup.problem
-    return Sizes.of(problem, model, setup.task.limits.tol, most=setup.near * problem.eps**-0.4)
+    most = setup.near * setup.problem.eps**LARGEST_SCALE
+    return Sizes.of(setup.problem, model, setup.task.limits.tol, most)
 
 
 def _round(setup: Setup, run: Run) -> Run:
@@ -75,7 +75,7 @@ def _round(setup: Setup, run: Run) -> Run:
     # A point beside which a cost falls ends the run too: recovery starts again beyond it.
     ends_run = found.passes(tol) | found.descends
     # Restoration's point is seldom unique, and only its multipliers matter.
-    ends_run |= problem.functions.costless & (found.residual <= problem.eps**0.75)
+    ends_run |= problem.functions.costless & (found.residual <= problem.eps**RESTORED)
     is_correctable = (found.residual <= tol) & (guess.corrections < MOST_CORRECTIONS)
     is_correctable &= xp.isfinite(found.better).all() & log.allows_step(setup.task)
     is_over = ends_run | (~is_correctable & (path.has_ended | ~log.allows_step(setup.task)))

@@ -3,6 +3,8 @@
 # The first point
 WARM_DEPTH = 0.1  # how far a warm start moves inside the bounds, as a share of a cold one's move
 MOST_PROBES = 16  # for the distance over which the start's linear model holds
+FAR = -2  # a power: a bound so many scales away stands for infinity
+LARGEST_SCALE = -0.4  # a power: how far beyond the start's scale an unknown is still believed
 STEEPEST = 1e6  # how much a gradient may grow within that distance
 
 # The path
@@ -17,12 +19,15 @@ PATIENCE = 20  # steps in which the error does not halve, after which the path h
 # Polishing begins once the path's error is this share of the costs. After a failure the path goes
 # on until the error has fallen by the second factor.
 CLOSE, CLOSER = 1e-7, 1e-2
+CLOSEST = 0.6  # a power, which stands in for CLOSE where rounding would hide that
 WARM_STEPS, POLISH_STEPS = 10, 6  # active-set steps in a row
 POLISH_REGULARISATION = 0.45  # a power; rounding would move a step with less along a continuum
+CANCELLED = 0.7  # a power: the share of a step that rounding may leave where it ends at 0
 MOST_REFINEMENTS = 10  # of one solve with the Newton system
 MOST_CORRECTIONS = 4  # in a row, by termination's own estimate of the error
 
 # Recovery
 MOST_RUNS = 10
+RESTORED = 0.75  # a power: the residual at which restoration ends
 HOMOTOPY_STEP = 0.3  # the largest relative change of a slack or a dual in one step
 HOMOTOPY_PATIENCE = 300
