@@ -160,7 +160,8 @@ def _follow(inclusion: Inclusion, start: Point, options: Options, max_iter: Any)
         odd, share = path.stage % 2 == 1, shares[path.stage // 2]
         weight = share * positive_or(path.scaling.size / path.slope, 1)
         tight = jnp.maximum(share * options.accuracy, 50 * start.eps)
-        limits = Limits(jnp.where(odd, tight, options.tol), jnp.int32(max_iter) - path.iterations)
+        tol, left = jnp.where(odd, tight, options.tol), jnp.int32(max_iter) - path.iterations
+        limits = Limits(tol, left, interrupt=options.interrupt)
         origin = pytree.select(path.accuracy.success, path.tilted, path.point)
         point, end, spent = _solve(_tilted(inclusion, weight * odd), origin, limits)
         solved = end.status == Status.SOLVED
@@ -275,7 +276,8 @@ def _by_named_method(
     posed = Posed.of(problem, options)
     posed, first, options = frozen((posed, starting_point(problem, posed.topology, start), options))
     topology, recorder, tol = posed.topology, posed.recorder, options.tol
-    limits = Limits(-tol - 1, jnp.int32(options.max_iter))  # no residual ends it
+    unreachable = -tol - 1  # so that no residual ends the run
+    limits = Limits(unreachable, jnp.int32(options.max_iter), interrupt=options.interrupt)
     task = Task(
         posed.problem, topology, first, limits, recorder, jnp.int32(0), recorder.blank(TRACED)
     )

@@ -104,7 +104,7 @@ def prepare(
     """Turn the game into the solver's task. On the host, each of the two parts is one call."""
     xp, presolves = on.xp, Static(stage.presolves)
     run = on.run if isinstance(on, Host) else lambda function, *arguments: function(*arguments)
-    silent = options._replace(verbose=False)  # so that ``verbose`` compiles nothing anew
+    silent = options._replace(verbose=False, interrupt=None)  # so that these compile nothing anew
     posed: Posed = frozen(run(_pose, game, silent, presolves).unpack(_data(options)))
     resumed = previous if stage.resumes else None
     point = posed.default_start
@@ -116,11 +116,12 @@ def prepare(
         recorder.blank(on) if previous is None or previous.history is None else previous.history
     )
     max_iter = xp.asarray(options.max_iter, np.int32) * xp.asarray(posed.is_exact)
+    min_move, interrupt = jax.tree.map(xp.asarray, (options.min_move, options.interrupt))
     return posed, Task(
         posed.problem.run_by(on),
         posed.topology,
         point._replace(omega=xp.asarray(point.omega)),
-        Limits(xp.asarray(options.tol), max_iter, jax.tree.map(xp.asarray, options.min_move)),
+        Limits(xp.asarray(options.tol), max_iter, min_move, interrupt),
         recorder,
         xp.int32(0) if previous is None else xp.asarray(previous.iterations),
         jax.tree.map(xp.array, history),
@@ -139,7 +140,7 @@ def run_solver(
     else:
         outcome = run_interior_point(task, stage.form, stage.recovers)
     verdict = certify(task.problem, outcome.candidate, task.limits.tol)
-    has_steps_left = (outcome.iterations < task.limits.max_iter) & ~outcome.halted
+    has_steps_left = task.limits.allow(outcome.iterations) & ~outcome.halted
     return outcome, verdict, ~verdict.is_conclusive & has_steps_left
 
 

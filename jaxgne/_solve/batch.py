@@ -20,7 +20,8 @@ from .._base.dtypes import common_dtype, on_host, with_dtype
 from .._game.formulation import BaseGame
 from .._game.network import Network
 from .._jax.backend import Host, rows_of
-from .._jax.compiling import compiled
+from .._jax.compiling import compiled, in_transformation
+from .._jax.interrupt import interruptible
 from .._jax.records import can_stand_for
 from .._methods.base import Method
 from .._solvers.interior.solver import InteriorPoint
@@ -94,8 +95,14 @@ def run_each(function: Callable[..., T], request: Request) -> T:
             return compiled(_call_filled)(game, start, *shared)
         return jax.device_put(map_games(_call_filled, (game, start), shared))
 
+    def until_interrupted(game: BaseGame, start: Start | None, options: Options) -> T:
+        if in_transformation():
+            return each(game, start, options)
+        with interruptible() as flag:
+            return jax.block_until_ready(each(game, start, options._replace(interrupt=flag)))
+
     return with_hoisted_numbers(
-        each, _checked(request) if np.ndim(request.game._batch_marker) else request
+        until_interrupted, _checked(request) if np.ndim(request.game._batch_marker) else request
     )
 
 

@@ -10,6 +10,7 @@ from .._base.checks import is_traced
 from .._game.formulation import BaseGame
 from .._jax.compiling import concrete, in_transformation
 from .._jax.control import exact_products, frozen
+from .._jax.interrupt import interruptible
 from .._jax.recording import Unfit
 from .._jax.records import holds_tracers, without_numbers
 from .assumptions import warn_of_assumptions
@@ -43,7 +44,7 @@ def run(runner: Runner, request: Request) -> Solution:
             print(chosen, flush=True)
         if not in_transformation():
             warn_of_assumptions(game, options)
-            return jax.device_put(runner.now(game, start, options, chosen).found)
+            return _solve_now(runner, Request(game, start, options), chosen).found
         result = _solve_within_transformation(runner, Request(game, start, options), chosen)
         return with_derivative(runner.twin, game, result, options, chosen)
 
@@ -81,8 +82,14 @@ def _solve_within_transformation(
         game, start, options = frozen(request)
         return runner.traced(game, start, options._replace(verbose=False), chosen)
     with jax.core.eval_context():
-        result = runner.now(*known, chosen)
-        return result._replace(found=jax.device_put(result.found))
+        return _solve_now(runner, known, chosen)
+
+
+def _solve_now(runner: Runner, request: Request, chosen: Plan) -> Result[Solution]:
+    game, start, options = request
+    with interruptible() as flag:
+        result = runner.now(game, start, options._replace(interrupt=flag), chosen)
+    return result._replace(found=jax.device_put(result.found))
 
 
 def trimmed(solution: S) -> S:

@@ -101,6 +101,7 @@ def attempt_now(
         result = _attempt_with_log(game, start, previous, options, stage)
     else:
         result = compiled(attempt, plan.is_small)(game, start, previous, options, stage)
+    jax.block_until_ready(result)  # unlike NumPy's wait, this one lets Ctrl-C through
     if options.verbose:
         end = result.found
         print_iteration(end.iterations, end.residual, Status(int(end.status)).name)
@@ -113,7 +114,7 @@ def _attempt_with_log(
     """A compiled solver cannot print, so it keeps a history that is printed when it ends."""
     rows = options.history_rows or min(int(options.max_iter), MOST_LOGGED) + 1
     result = compiled(attempt)(game, start, previous, options._replace(history_rows=rows), stage)
-    history = jax.device_get(result.found.history)
+    history = jax.device_get(jax.block_until_ready(result.found.history))
     first = int(previous.iterations) if previous else 0
     for number in range(first, min(int(result.found.iterations), rows)):
         print_iteration(number, history.residual[number])

@@ -157,7 +157,7 @@ def _in_chunks(function: Function, batch: Tree, shared: Tree, layout: Layout, qu
             return _gathered(parts, program.out_info, count)
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, the caller ends the chunks
 
 
 def _gathered(parts: Iterator[Tree], chunk_types: Tree, count: int) -> Tree:

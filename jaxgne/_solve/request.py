@@ -45,6 +45,7 @@ class Options(Pytree):
     accuracy: Array | float = 0.0  # of a selection, or the size of the entries that snap to 0
     verbose: bool = static(default=False)
     hoisted: Hoisted | None = None  # the numbers that the functions close over, once taken out
+    interrupt: Array | None = None  # the flag that Ctrl-C raises, in a direct call
 
 
 class Request(NamedTuple):

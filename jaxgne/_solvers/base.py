@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.arrays import FALSE, Array
 from .._base.pytree import Pytree, static
+from .._jax.interrupt import is_raised
 from .._linalg.vectors import Point
 from .._problem.complementarity import Complementarity
 from .._problem.topology import Coordinator
@@ -17,6 +18,14 @@ class Limits(NamedTuple):
     tol: Array
     max_iter: Array
     min_move: Array | None = None
+    interrupt: Array | None = None  # the flag that Ctrl-C raises
+
+    def allow(self, iterations: Array) -> Array:
+        """Whether a solver may take another step after so many."""
+        has_steps = iterations < self.max_iter
+        if self.interrupt is None:
+            return has_steps
+        return has_steps & ~is_raised(self.interrupt, iterations)
 
 
 class StartingPoint(Pytree):

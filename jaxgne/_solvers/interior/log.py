@@ -20,7 +20,7 @@ class Log(NamedTuple):
         return cls(task.iterations, task.history, FALSE)
 
     def allows_step(self, task: Task) -> Array:
-        return (self.iterations < task.limits.max_iter) & ~self.halted
+        return task.limits.allow(self.iterations) & ~self.halted
 
     def after_step(
         self, task: Task, problem: Complementarity, model: LinearModel, move: Array, kind: str

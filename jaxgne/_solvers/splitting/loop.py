@@ -73,7 +73,7 @@ class _Loop:
     def _at_limits(self, residual: Array, iterations: Array) -> list[tuple[Array, Stop]]:
         return [
             (residual <= self.limits.tol, Stop.CONVERGED),
-            (iterations >= self.limits.max_iter, Stop.EXHAUSTED),
+            (~self.limits.allow(iterations), Stop.EXHAUSTED),
         ]
 
     def _begin(self) -> tuple[Progress, Scaling]:
