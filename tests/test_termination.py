@@ -24,8 +24,9 @@ TOL = np.float64(1e-9)
 def verdict_at(game, omega, estimator=newton_step, **trouble):
     """The status at ω = (x, multipliers), and what the first-order tests have found."""
     problem = problem_of(game).run_by(Host(quick=True))
-    model = Linearisation(problem, Form.DENSE).exactly_at(np.array(omega, float))
-    found = examine(problem, model, Sizes.of(problem, model, TOL), TOL, estimator)
+    linearisation = Linearisation(problem, Form.DENSE)
+    model = linearisation.exactly_at(np.array(omega, float))
+    found = examine(linearisation, model, Sizes.of(problem, model, TOL), TOL, estimator)
     return Status(int(certify(problem, Candidate(found, **trouble), TOL).status)), found
 
 

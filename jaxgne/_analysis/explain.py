@@ -20,8 +20,13 @@ from .._solve.start import Start
 from .._solve.translation import translate
 
 _FAULTS = (
+    "The solution lies on a kink or a jump of a cost or a constraint, as of maximum, abs or where. "
+    "Pass a convex kink as nonsmooth=L1(...) or MaxOf(...), which have derivatives there.",
     "A cost or a constraint has a slope that is not finite at the solution, as a root has at 0. "
     "Keep the variable off that point with a bound.",
+    "More constraints and bounds bind than are independent. A change that moves them apart has no "
+    "derivative, and in reverse mode neither has any number that could. Remove those that are "
+    "redundant, or use forward mode for a change that moves them together.",
     "The constraints that bind are nearly dependent, beyond what this precision can resolve. "
     "Remove the near copies, or use float64.",
     "The equilibrium is not unique, or too ill-conditioned for this precision, so some functions "
@@ -64,8 +69,9 @@ def _faults(
         free = ~system.active.fixed(problem)
         push = free * noise * system.scaling.cost / system.scaling.scale
         _, change = problem.along(problem.off_bounds(omega), free * noise)
-        results = free * change, system.solve(push * ~problem.is_decision), system.solve(push)
-        return [~jnp.all(jnp.isfinite(result)) for result in results]
+        by_rows, by_all = system.solve(push * ~problem.is_decision), system.solve(push)
+        lacks = [~jnp.isfinite(result).all() for result in (free * change, by_rows, by_all)]
+        return [system.is_on_kink, lacks[0], system.vertex_weights().any(), *lacks[1:]]
 
 
 _faults_as_stated = functools.partial(_faults, presolves=False)

@@ -16,20 +16,21 @@ from .._game.mixed import MixedGame
 from .._jax.backend import TRACED, Backend, Host
 from .._jax.compiling import compiled, in_transformation
 from .._jax.control import frozen
+from .._jax.smoothness import Operations, nonsmooth_operations
 from .._linalg.vectors import Vector
 from .._problem.inclusion import Inclusion, each
 from .._problem.steps.constants import probe
-from .._solve.attempt import prepare
 from .._solve.entry import plan_for, with_hoisted_numbers
 from .._solve.escalation import runs_on_host, solve_now, solve_traced
 from .._solve.request import Options, Request, as_request, filled
 from .._solve.solution import Solution
 from .._solve.start import Start
 from .._solve.translation import Translation
-from .._termination.convexity import costs_curve_down
 from .best_response import BestResponses
+from .convexity import are_costs_convex
 
 RESPONSE_TOL = {"float64": 1e-10, "float32": 1e-5}
+AGREEMENT = 0.4  # a power of the rounding unit: the share of a cost by which searches may differ
 
 
 class Verification(Pytree):
@@ -37,9 +38,7 @@ class Verification(Pytree):
 
     gaps: Array  # how much each player saves by its best response, in its own cost units
     violation: Array  # the largest violation of a constraint or local set, in its own units
-    exact: (
-        Array  # whether there are grounds to take the gaps for global; if not, they may be larger
-    )
+    exact: Array  # whether the gaps are known to be global; if not, they may be larger
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -54,8 +53,8 @@ def verify(game: BaseGame, sol: Any) -> Verification:
 
     ``sol`` is a solution, or for a continuous game any profile. A best response respects the
     constraints that bind its player. It is sought from several starts, and the cheapest counts.
-    ``exact`` means that the constraints are known to be convex, that every search was solved, that
-    all agreed, and that no cost was seen to be concave. For a batch, use ``jax.vmap(gne.verify)``.
+    ``exact`` means that each player's problem was proved convex, and that its searches were solved
+    and agreed. For a batch, use ``jax.vmap(gne.verify)``.
     """
     game, start, options = as_request(
         game, None, RESPONSE_TOL[common_dtype(game).name], 20_000, sol
@@ -84,6 +83,7 @@ class _Survey(NamedTuple):
     profile: Parts
     violation: Array
     starts: Start  # of the searches, stacked
+    has_smooth_costs: Array
 
 
 def _verify(game: BaseGame, start: Start, options: Options, on: Backend = TRACED) -> Verification:
@@ -92,57 +92,49 @@ def _verify(game: BaseGame, start: Start, options: Options, on: Backend = TRACED
     plan = plan_for(responses, survey.starts, options)
     solve = solve_now if isinstance(on, Host) else solve_traced
     found = on.map(lambda origin: solve(responses, origin, options, plan).found, survey.starts)
-    gaps, exact = frozen(on.call(_compare, responses, survey.starts, found, options))
-
-    stage = plan_for(game, start, options).stages[-1]
-    _, task = prepare(game, start, None, options, stage, on)
-    if task.problem.owners is not None:
-        exact = exact & ~costs_curve_down(
-            task.problem, stage.form, task.start.omega, task.limits.tol
-        )
-    return Verification(gaps, survey.violation, exact)
+    gaps, is_global = frozen(on.call(_compare, responses, found, options))
+    return Verification(gaps, survey.violation, is_global & survey.has_smooth_costs)
 
 
 def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
     translation = Translation(filled(game, options)[0], options.dtype)
     whole, inclusion = translation.formulation, translation.inclusion
-    x, inside = (
-        Vector(whole.parts(start.x, start.strategy)),
-        translation.start(Start(start.x, start.strategy)),
-    )
-    violation = jnp.maximum(_violation(inclusion, x), (x - inside.primal).peak())
+    x = Vector(whole.parts(start.x, start.strategy))
+    inside = translation.start(Start(start.x, start.strategy)).primal
+    violation = jnp.maximum(_violation(inclusion, x), (x - inside).peak())
 
     def as_start(point: Vector) -> Start:
         return Start(whole.join(point.parts), point.parts[0] if game._action_set() else None)
 
-    return _Survey(x.parts, violation, jax.vmap(as_start)(_starts(inclusion, inside.primal)))
+    starts = jax.vmap(as_start)(_starts(inclusion, inside))
+    return _Survey(x.parts, violation, starts, jnp.asarray(not _nonsmooth_costs(inclusion)))
 
 
-def _compare(
-    responses: BestResponses, starts: Start, found: Solution, options: Options
-) -> tuple[Array, Array]:
-    """Each player's largest gain, and whether the searches give grounds to take it for global."""
+def _nonsmooth_costs(inclusion: Inclusion) -> Operations:
+    costs = inclusion.own.costs if inclusion.own else inclusion.gradient
+    return nonsmooth_operations(costs) & Operations.NONSMOOTH
+
+
+def _compare(responses: BestResponses, found: Solution, options: Options) -> tuple[Array, Array]:
+    """Each player's largest gain, and whether that is global if the costs are smooth."""
     responses, _ = filled(responses, options)
     whole = responses.game._formulate(options.dtype)
     own = Translation(responses, options.dtype).inclusion
-    margin, size = float(np.finfo(options.dtype).eps) ** 0.4, responses.sizes(whole)
 
-    def assess(origin: Start, best: Solution) -> tuple[Array, Array]:
-        """The gains of one search, and whether the costs were convex along its way."""
-        away, end = (
-            Vector(whole.parts(origin.x, origin.strategy)),
-            Vector(whole.parts(best.x, best._strategy)),
-        )
-        way = jax.tree.map(lambda a, b: jnp.stack([a, (a + b) / 2, b]), away, end)
-        first, middle, last = lax.map(lambda y: responses.gains(whole, y.parts), way)
-        concave = (first + last) / 2 - middle > margin * (abs(first) + abs(last) + size)
-        allowed = best.success | (_violation(own, end) == 0)
-        return jnp.where(allowed, finite_or(last), 0), ~jnp.any(concave)
+    def gains_at(point: Vector, is_solved: Array | bool = False) -> Array:
+        is_allowed = is_solved | (_violation(own, point) == 0)
+        return jnp.where(is_allowed, finite_or(responses.gains(whole, point.parts)), 0)
 
-    gains, convex = lax.map(lambda search: assess(*search), (starts, found))
+    gains = lax.map(
+        lambda best: gains_at(Vector(whole.parts(best.x, best._strategy)), best.success), found
+    )
     gaps = jnp.maximum(gains.max(axis=0), 0)
-    agree = jnp.all(gains.max(axis=0) - gains <= margin * (gaps + size))
-    return gaps, found.success.all() & convex.all() & agree & own.convex
+    if own.operations & Operations.JUMPS:
+        beyond_jumps = lax.map(gains_at, _ends_and_neighbours(own, Vector(responses.profile)))
+        gaps = jnp.maximum(gaps, beyond_jumps.max(axis=0))
+    margin = float(np.finfo(options.dtype).eps) ** AGREEMENT * (gaps + responses.sizes(whole))
+    agree = jnp.all(gains.max(axis=0) - gains <= margin)
+    return gaps, found.success.all() & agree & (own.convex and are_costs_convex(whole, own))
 
 
 def _violation(inclusion: Inclusion, x: Vector) -> Array:
@@ -163,9 +155,25 @@ def _starts(inclusion: Inclusion, x: Vector) -> Vector:
     if not inclusion.affine_gradient:
         points += [middle, x / 30, (x + low) / 2, (x + high) / 2]
 
-    def admitted(point: Vector) -> Vector:
+    def inside(point: Vector) -> Vector:
         point = point.maximum(lower).minimum(upper)
         point += offset * (middle + offset * (upper - lower).minimum(1) - point)
-        return each(inclusion.sets, lambda block, part: block._admit(part), point)
+        return _projected(inclusion, point)
 
-    return jax.vmap(admitted)(jax.tree.map(lambda *parts: jnp.stack(parts), *points))
+    return jax.vmap(inside)(_stacked(points))
+
+
+def _ends_and_neighbours(inclusion: Inclusion, x: Vector) -> Vector:
+    """Where a jump may pay and no slope leads: at the bounds, at 0, and just beside x."""
+    lower, upper = (end.map(finite_or, x) for end in inclusion.bounds())
+    step = (abs(x) + abs(inclusion.interior)) * inclusion.shapes.eps**0.5
+    points = [lower, upper, x.full(0), x - step, x + step]
+    return jax.vmap(lambda point: _projected(inclusion, point))(_stacked(points))
+
+
+def _projected(inclusion: Inclusion, point: Vector) -> Vector:
+    return each(inclusion.sets, lambda block, part: block._admit(part), point)
+
+
+def _stacked(points: list[Vector]) -> Vector:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *points)

@@ -163,6 +163,7 @@ class AggregativeGame(BaseGame):
             costs_alone=lambda y, x: self._costs_alone(y[0], x[0]),
             largest=self.shape[1],
             nonsmooth_costs=lambda parts: self._nonsmooth_costs(parts[0]),
+            weights=weights,
             aggregate=self._aggregate(dtype),
         )
 

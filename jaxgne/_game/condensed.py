@@ -118,6 +118,7 @@ class Condensed:
             n_players=len(self.players),
             costs_alone=self.costs_alone,
             largest=self.game.horizon * max(self.game.sizes),
+            weights=self.weights,
             stages=stages,
         )
 

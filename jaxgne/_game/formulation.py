@@ -84,6 +84,7 @@ class Formulation:
     costs_alone: Callable[[Parts, Parts], Array] | None
     largest: int  # the most continuous variables of any player
     nonsmooth_costs: Callable[[Parts], Any] = lambda _: 0
+    weights: Array | float = 1.0  # Rosen's, which the gradient includes and the costs do not
     aggregate: Aggregate | None = None
     stages: Callable[["Formulation"], Stages | None] = lambda _: None  # if it is a dynamic game's
 
@@ -113,6 +114,19 @@ class Formulation:
             return self.each_alone(term.function, y, x, term.players) - term.function(x)
         change = term.shares(y) - term.shares(x)
         return change if term.players is None else change[np.array(term.players)]
+
+    def priced_alone(self, term: Term, multipliers: Array, y: Parts, x: Parts) -> Array:
+        """What a term adds to each player's Lagrangian, if that player alone moves to y."""
+        players: Sequence[int]
+        if term.kind == "private":
+            change = multipliers * (term.function(y) - term.function(x))
+            players = range(self.n_players) if term.player is None else (term.player,)
+        else:
+            players = term.players or range(self.n_players)
+            split = 1 if term.split is None else term.split[np.array(players)]
+            change = split * multipliers * self.change_alone(term, y, x)
+        totals = change.reshape(len(players), -1).sum(axis=1)
+        return jnp.zeros(self.n_players, totals.dtype).at[np.array(players)].set(totals)
 
     def is_common(self, term: Term) -> bool:
         """Whether all players face a term at one price."""

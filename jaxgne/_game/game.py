@@ -230,6 +230,7 @@ class Game(BaseGame):
             costs_alone=alone,
             largest=max(self.sizes),
             nonsmooth_costs=lambda parts: self._nonsmooth_costs(join(parts)),
+            weights=weights,
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._analysis.selection import Selection
 from .._game.actions import Listed, Switches
 from .._game.layout import Layout
+from .._jax.smoothness import Operations
 from .._solve.solution import Solution
 from .._solvers.history import History
 from .._termination.status import Status
@@ -57,6 +58,8 @@ def save_solution(sol: Solution, path: Any) -> None:
     for name, field in _LISTS.items():
         document[name] = _optional(lambda parts: list(map(as_lists, parts)), getattr(sol, field))
     document |= {} if sol.states is None else {"states": as_lists(sol.states)}
+    if kinds := Operations(int(np.max(sol._operations, initial=0))):
+        document["nonsmooth_operations"] = [kind.name for kind in kinds]
     document["history"] = _optional(lambda history: _tagged(vars(history)), sol.history)
     document["actions"] = _optional(_describe_actions, sol._actions)
     if sol._layout:
@@ -96,6 +99,8 @@ def _solution(document: dict[str, Any]) -> Solution:
     for name in ("x", "residual", *_COUNTS):
         if fields[name] is None or fields[name].shape[: status.ndim] != status.shape:
             raise ValueError(f"{name} does not fit the {status.size} statuses.")
+    kinds = sum(Operations[name] for name in set(document.get("nonsmooth_operations", ())))
+    fields["_operations"] = np.full(status.shape, kinds, np.int32)
     fields["history"] = entry("history", lambda tagged: History(**_untagged(tagged, real)))
     fields["_actions"] = entry("actions", lambda described: _actions(described, real))
     if "players" in document:

@@ -27,25 +27,20 @@ from .jaxprs import (
 T = TypeVar("T")
 
 # Operations that only move or add up entries.
-_MOVES = frozenset(
+MOVES = frozenset(
     {"add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum"}
     | {"dynamic_slice", "dynamic_update_slice", "gather", "pad", "reduce_sum", "reshape", "rev"}
     | {"scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "tile"}
     | {"transpose", "unstack", "bcoo_extract", "bcoo_todense", "bcsr_extract", "bcsr_todense"}
 )
 _SIGNED = frozenset({"neg", "scatter-sub", "sub"})
-_PRODUCTS = frozenset(
+PRODUCTS = frozenset(
     {"mul", "dot_general", "conv_general_dilated"}
     | {"bcoo_dot_general", "bcoo_dot_general_sampled", "bcsr_dot_general"}
 )
 # Operations from sparse matrices to the data and the indices of another.
 _SPARSE_RESULTS = frozenset({"bcoo_sort_indices", "bcoo_spdot_general", "bcoo_transpose"})
 _COMPLEX = frozenset({"complex", "conj", "fft", "imag", "real"})
-_KINKS = frozenset(
-    {"abs", "ceil", "clamp", "cummax", "cummin", "floor", "max", "min", "reduce_max", "reduce_min"}
-    | {"rem", "round", "scatter-max", "scatter-min", "sign", "sort", "top_k"}
-)
-_OPAQUE = frozenset({"call_hi_primitive", "ffi_call"})  # whose operations cannot be read
 _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 
 
@@ -54,21 +49,6 @@ def is_affine(function: Closure) -> bool:
     arguments = [_AFFINE] * len(function.argument_types)
     degrees = function.interpret(arguments, lambda _: _CONSTANT, _degree)
     return all(degree <= _AFFINE for degree in degrees)
-
-
-def is_smooth(function: Closure) -> bool:
-    """Whether no operation at any depth picks among real numbers, rounds them or calls the host."""
-
-    def jumps(equation: JaxprEqn) -> bool:
-        reads, gives = (
-            any(jnp.issubdtype(type_of(v).dtype, jnp.inexact) for v in side)
-            for side in (equation.invars, equation.outvars)
-        )
-        name = equation.primitive.name
-        is_opaque = "callback" in name or name in _OPAQUE
-        return reads and (name in _KINKS or is_opaque or not gives)
-
-    return not any(map(jumps, equations(function.jaxpr)))
 
 
 def largest_array(function: Closure) -> int:
@@ -110,9 +90,9 @@ def _degree(equation: JaxprEqn, degrees: list[int]) -> list[int]:
         return [min(sum(degrees), _NONLINEAR), max(degrees[1::2])]
     elif not all(jnp.issubdtype(type_of(out).dtype, jnp.floating) for out in equation.outvars):
         degree = _NONLINEAR
-    elif name in _MOVES or name in _SIGNED or (name == "div" and degrees[1] == _CONSTANT):
+    elif name in MOVES or name in _SIGNED or (name == "div" and degrees[1] == _CONSTANT):
         degree = highest
-    elif name in _PRODUCTS:
+    elif name in PRODUCTS:
         degree = sum(degrees)
     elif name == "integer_pow" and equation.params["y"] >= 0:
         degree = highest * equation.params["y"]
@@ -162,11 +142,11 @@ def _unsigned(equation: JaxprEqn, inputs: list[tuple[Any, bool]]) -> list[tuple[
         return [(sum(values[1:], values[0]), True)]
     if varies and name in _COMPLEX:
         return [(_complex_bound(equation, inputs), True)]
-    scales = name in _PRODUCTS or name == "div"
+    scales = name in PRODUCTS or name == "div"
     if varies and scales:
         values = [value if flag else _magnitude(value) for value, flag in inputs]
     results = bind(equation, *values)
-    if varies and not scales and name not in _MOVES:
+    if varies and not scales and name not in MOVES:
         results = list(map(_magnitude, results))
     return [(value, varies) for value in results]
 

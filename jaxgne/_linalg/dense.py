@@ -80,6 +80,13 @@ def is_definite(matrix: Array) -> Array:
     return _one_by_one(lambda matrix: jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1]))(matrix)
 
 
+@_one_by_one
+def negative_part(matrix: Array, vector: Array) -> Array:
+    """The part of a vector in the eigenspaces in which a symmetric matrix is negative."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors @ jnp.where(values < 0, vector @ vectors, 0)
+
+
 def times(matrix: Array, vector: Array) -> Array:
     """A tiny product is written out, so that it joins the kernels around it."""
     if len(vector) <= MOST_ROWS and namespace(matrix, vector) is jnp:

@@ -34,7 +34,6 @@ class Complementarity(Pytree):
     interior: Array  # a point that keeps away from the bounds of the local sets
     is_empty: Array  # whether some bounds cross, as only those of traced data can
     affine: bool = static()
-    smooth: bool = static()
     n_agents: int = static()
     n_decisions: int = static()
     n_shared: int = static()
@@ -59,7 +58,6 @@ class Complementarity(Pytree):
             interior=operator.lift(Point(inclusion.interior, inclusion.zero().dual), warm=False),
             is_empty=inclusion.has_empty_set(),
             affine=operator.unfolding.affine,
-            smooth=inclusion.affine or inclusion.smooth,
             n_agents=operator.own.shape[0],
             n_decisions=operator.own.size,
             n_shared=operator.shared.size,
@@ -128,10 +126,30 @@ class Complementarity(Pytree):
         arrays = omega.astype(self.dtype), direction.astype(self.dtype)
         return self.on.call(_value_and_slope, self.functions, *arrays)
 
-    def change_alone(self, omega: Array, moved: Array) -> Array:
-        """How each player's gradient changes if it alone moves. The game must have costs."""
+    def costs(self, omega: Array) -> Array:
+        """Each player's cost. The game must have costs, as for the next method."""
+        return self.on.call(_costs, self.functions, omega.astype(self.dtype))
+
+    def alone(self, omega: Array, moved: Array) -> tuple[Array, Array]:
+        """Each player's Lagrangian and its own gradient of that, if it alone moves.
+
+        Smooth constraints are left out, so only changes over short moves are of use.
+        """
         arrays = omega.astype(self.dtype), moved.astype(self.dtype)
-        return self.on.call(_change_alone, self.functions, *arrays)
+        return self.on.call(_alone, self.functions, *arrays)
+
+    def by_player(self, values: Array) -> Array:
+        """Add up the entries of each player's decisions."""
+        own, owners = self.inclusion.own, self.owners
+        assert own is not None and owners is not None
+        values, owners = values[: len(owners)] * (owners >= 0), self.xp.maximum(owners, 0)
+        counts = {"minlength" if self.xp is np else "length": own.n_players}
+        return self.xp.bincount(owners, values, **counts).astype(values.dtype)
+
+    def of_owner(self, values: Array) -> Array:
+        """For each decision, its player's value. The other entries get 0."""
+        assert self.owners is not None
+        return self.xp.pad(values[self.owners], (0, self.size - self.n_decisions))
 
     def lift(self, point: Point) -> Array:
         """The ω of a point of the inclusion, with the multipliers that the point lacks."""
@@ -154,13 +172,18 @@ def _value_and_slope(
     return jax.jvp(KKTOperator(functions).forward, (omega,), (direction,))
 
 
-def _change_alone(functions: GameFunctions, omega: Array, moved: Array) -> Array:
+def _costs(functions: GameFunctions, omega: Array) -> Array:
+    own, x = functions.inclusion.own, KKTOperator(functions).point(omega).primal
+    assert own is not None
+    return own.costs(x, x)
+
+
+def _alone(functions: GameFunctions, omega: Array, moved: Array) -> tuple[Array, Array]:
     operator, own = KKTOperator(functions), functions.inclusion.own
     assert own is not None
-    here, there = (operator.profile(operator.cut(each)[0]) for each in (omega, moved))
-    change = own.gradient(there, here) - own.gradient(here, here)
+    values, gradient = own.lagrangians(operator.point(moved).primal, operator.point(omega))
     added, groups = operator.unfolding.maxima, operator.unfolding.multipliers
-    return operator.join([*change.parts, *[0] * len(added)], [0] * len(groups))
+    return values, operator.join([*gradient.parts, *[0] * len(added)], [0] * len(groups))
 
 
 def _lift(functions: GameFunctions, point: Point) -> Array:

@@ -10,32 +10,21 @@ from jax import Array
 
 from .._base.arrays import finite_or
 from .._base.pytree import Pytree, select, static
-from .._game.formulation import Block, Formulation, by_player
+from .._game.formulation import Block, Formulation
 from .._game.stages import Stages
 from .._jax.closure import Closure
 from .._jax.control import frozen
 from .._jax.rewriting import see_through
-from .._jax.structure import is_affine, is_smooth
+from .._jax.smoothness import Operations, nonsmooth_operations
+from .._jax.structure import is_affine
 from .._linalg.vectors import Point, Vector
 from .._sets.base import LocalSet, Resolvent
 from .._sets.duals import Dual
 from .._sets.penalties import Conjugate, Proximal
+from .own_costs import OwnCosts
 from .terms import Terms
 
 HUGE = 1e15
-
-
-class OwnCosts(Pytree):
-    """Each player's view, in which the others stand still."""
-
-    gradient: Closure  # of the first profile, with the others at the second
-    owners: Vector  # the player of each decision
-    n_players: int = static()
-    largest: int = static()  # the most continuous variables of any player
-
-    def totals(self, vector: Vector) -> Array:
-        """Add up each player's entries."""
-        return by_player(vector.parts, self.owners.parts, self.n_players)
 
 
 class Totals(Pytree):
@@ -69,6 +58,7 @@ class Inclusion(Pytree):
     stages: Stages | None = None  # F and c step by step; whoever replaces them must drop this
     own_prices: Closure | None = None  # stands for ∇c(x)ᵀλ, if the players' prices differ
     convex: bool = static(default=True)  # whether the feasible set is known to be
+    operations: Operations = static(default=Operations.NONE)  # in the costs and the constraints
 
     @classmethod
     def of(cls, formulation: Formulation, dtype: Any) -> "Inclusion":
@@ -104,16 +94,14 @@ class Inclusion(Pytree):
         else:
             gradient = Closure(lambda x: vector(formulation.gradient(x.parts)), x)
         gradient = see_through(gradient)
-        own, costs = None, formulation.costs_alone
-        if costs is not None and formulation.largest:
-            slopes = jax.grad(lambda y, x: costs(y.parts, x.parts).sum())
-            players = Vector(formulation.owners), formulation.n_players, formulation.largest
-            own = OwnCosts(Closure(slopes, x, x), *players)
 
         def prices(x: Vector, multipliers: Vector, joint: Array) -> Vector:
             return vector(together.prices(x.parts, multipliers.parts, joint))
 
         shapes = Point(x, jax.eval_shape(lambda c, x: c(x), constraints, x))
+        in_constraints = nonsmooth_operations(constraints) & Operations.NONSMOOTH
+        own = OwnCosts.of(formulation, shapes, with_constraints=bool(in_constraints))
+        in_costs = nonsmooth_operations(own.costs if own else gradient)
         doubtful = [term for term in terms if not (term.convex or affine_constraints)]
         return cls(
             gradient,
@@ -130,6 +118,7 @@ class Inclusion(Pytree):
             stages=formulation.stages(formulation),
             own_prices=None if common else Closure(prices, x, shapes.dual, False),
             convex=is_affine(Closure(lambda x: [t.function(x.parts) for t in doubtful], x)),
+            operations=in_costs | in_constraints,
         )
 
     @property
@@ -143,8 +132,8 @@ class Inclusion(Pytree):
 
     @property
     def smooth(self) -> bool:
-        """Whether the game has no operation with a tie or a jump."""
-        return is_smooth(self.gradient) and is_smooth(self.constraints)
+        """Whether no cost or constraint can kink or jump."""
+        return not self.operations & Operations.NONSMOOTH
 
     @property
     def has_prox(self) -> bool:

@@ -159,7 +159,7 @@ class KKTOperator:
         """The player of each decision. The added ones, which no cost curves, have −1."""
         assert self.inclusion.own is not None
         given = self.inclusion.own.owners.parts
-        return self.own.join([*given, *[-1] * len(self.unfolding.maxima)]).ravel()
+        return self.own.join([*given, *[-1] * len(self.unfolding.maxima)]).ravel().astype(np.int32)
 
     @property
     def mirrored(self) -> bool:

@@ -5,6 +5,7 @@ An equilibrium solves the equations G(ω) = 0 of its active set, so its tangent 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,12 +14,14 @@ from jax import Array, lax
 
 from .._base.checks import is_real
 from .._base.pytree import Pytree
-from .._jax.control import exact_products, frozen
+from .._jax.control import exact_products, frozen, when
 from .._linalg.vectors import Point
 from .._problem.complementarity import Complementarity
 from .._problem.inclusion import Inclusion
 from .._problem.operator import GameFunctions, KKTOperator, prox_step
 from .sensitivity import Sensitivity
+
+Leaves = dict[int, Array]  # some of an inclusion's, by their places
 
 
 class Accuracy(Pytree):
@@ -71,7 +74,7 @@ def _response(
     omega: Array,
     step: Array,
     accuracy: Accuracy,
-    moving: dict[int, Array],
+    moving: Leaves,
 ) -> Array:
     """The tangent of ω, for the tangents of some leaves of the inclusion."""
     leaves, structure = jax.tree.flatten(inclusion)
@@ -82,18 +85,43 @@ def _response(
             return jnp.where(accuracy.success, tangent, 0)
         return tangent * jnp.where(accuracy.success, 1.0, jnp.nan)
 
-    def equations(data: dict[int, Array], omega: Array) -> Array:
+    def equations(leaves: list[Array], data: Leaves, omega: Array) -> Array:
         game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
         problem = Complementarity.of(game, step)
         return system.active.equations(problem, omega, problem.operator(problem.off_bounds(omega)))
 
     with exact_products():
-        held, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
-        system = Sensitivity(Complementarity.of(held, step), *known)
+        held, held_omega, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
+        system = Sensitivity(Complementarity.of(held, step), held_omega, *known)
         data, moving = {index: leaves[index] for index in moving}, jax.tree.map(marked, moving)
-        _, drive = jax.jvp(lambda data: equations(data, omega), (data,), (moving,))
-        _, jacobian = jax.linearize(lambda omega: equations(data, omega), omega)
+        held_equations = functools.partial(equations, jax.tree.leaves(held), omega=held_omega)
+        moving = _unless_pulled_apart(system, held_equations, frozen(data), moving)
+        _, drive = jax.jvp(lambda data: equations(leaves, data, omega), (data,), (moving,))
+        _, jacobian = jax.linearize(lambda omega: equations(leaves, data, omega), omega)
         tangent = lax.custom_linear_solve(
             jacobian, -drive, lambda _, b: system.solve(b), lambda _, b: system.solve_transposed(b)
         )
     return marked(tangent)
+
+
+def _unless_pulled_apart(
+    system: Sensitivity, equations: Callable[[Leaves], Array], data: Leaves, moving: Leaves
+) -> Leaves:
+    """The same tangents. In reverse mode, the numbers that pull a vertex apart get NaN.
+
+    Forward mode needs no such mark, since it sees that its system has no solution.
+    """
+    weights = system.vertex_weights()
+    least = jnp.maximum(system.margin, system.problem.eps**0.5)
+
+    def marked(cotangents: Leaves) -> Leaves:
+        def mark(cotangent: Array, pull: Array, value: Array) -> Array:
+            pulls_apart = abs(pull) * jnp.where(value == 0, 1, abs(value)) > least
+            return jnp.where(pulls_apart, jnp.nan, cotangent)
+
+        return jax.tree.map(mark, cotangents, jax.vjp(equations, data)[1](weights)[0], data)
+
+    def transposed(_: object, cotangents: Leaves) -> Leaves:
+        return when(weights.any(), marked, cotangents)
+
+    return lax.custom_linear_solve(lambda t: t, moving, lambda _, t: t, transposed)

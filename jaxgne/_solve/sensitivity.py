@@ -1,18 +1,35 @@
 """The linear system that a solution's tangent solves."""
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import FALSE, positive_or
 from .._jax.control import when
 from .._kkt.equilibration import equilibrate
 from .._kkt.forms import choose_form
 from .._kkt.model import Linearisation
 from .._kkt.system import System
 from .._problem.complementarity import Complementarity
-from .._termination.residual import Sizes, active_set
+from .._termination.residual import ROUNDING_ERRORS, Sizes, active_set
+from .dependence import MOST_PASSES, is_at_vertex, is_doubtful, null_part, random_dependence
 
-MOST_PASSES = 30
 MOST_PROJECTIONS = 3
+# Powers of the rounding unit: the relative defects that a solve should reach, that the rounding of
+# its solution explains, and that it may never exceed.
+WANTED, EXPLAINED, MOST_DEFECT = 0.9, 0.92, 0.4
+# A bound or a kink counts as reached within this many times the residual, or rounding errors.
+BY_RESIDUAL, BY_ROUNDING, WIDEST_MARGIN = 20, 200, 1e-3
+
+
+class _Attempt(NamedTuple):
+    target: Array
+    solution: Array
+    goes_on: Array
+    projections: Array
 
 
 class Sensitivity:
@@ -22,38 +39,76 @@ class Sensitivity:
     """
 
     def __init__(self, problem: Complementarity, omega: Array, residual: Array, tol: Array) -> None:
-        model = Linearisation(problem, choose_form(problem.functions)[0]).exactly_at(omega)
-        self.problem, self.jacobian = problem, model.jacobian
-        self.scaling = equilibrate(problem, model)
+        self.model = Linearisation(problem, choose_form(problem.functions)[0]).exactly_at(omega)
+        self.problem, self.jacobian = problem, self.model.jacobian
+        self.scaling, self.sizes = (
+            equilibrate(problem, self.model),
+            Sizes.of(problem, self.model, tol),
+        )
         # An inexact solution leaves a singular system a little inconsistent. A constraint's row has
         # no such excuse: what is left there is the mark of nearly parallel rows.
-        slack = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**0.4)
-        self.accuracy = jnp.where(problem.is_constraint, problem.eps**0.9, slack)
+        slack = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**MOST_DEFECT)
+        self.accuracy = jnp.where(problem.is_constraint, problem.eps**WANTED, slack)
+        # Without a margin, rounding would choose the side of a kink.
+        self.margin = jnp.minimum(BY_RESIDUAL * residual + BY_ROUNDING * problem.eps, WIDEST_MARGIN)
+        self.active = active_set(problem, self.model, self.sizes, self.margin)
+        self.is_on_kink = FALSE if problem.inclusion.smooth else self._meets_kink()
 
-        # Whatever is active within the solve's error counts so. Else rounding would choose the side
-        # of a kink.
-        margin = jnp.minimum(20 * residual + 200 * problem.eps, 1e-3)
-        self.active = active_set(problem, model, Sizes.of(problem, model, tol), margin)
+        self._transposed = self._system(transposed=True)
+        self._dependence = random_dependence(problem, self._transposed)
 
     def solve(self, target: Array) -> Array:
         system = self._system(transposed=False)
-        return self._refined(system, target, jnp.where(system.fixed, target, 0))
+        solution = self._refined(system, target, jnp.where(system.fixed, target, 0))
+        return self._if_sound(system, random_dependence(self.problem, system), solution)
 
     def solve_transposed(self, target: Array) -> Array:
-        system = self._system(transposed=True)
+        system, dependence = self._transposed, self._dependence
+
+        def without_null_part(solution: Array) -> Array:
+            """That part is rounding, which the factors have magnified."""
+            part = null_part(self.problem, system, solution)
+            return solution - jnp.where(system.is_null(part), part, 0)
+
         solution = self._refined(system, target, jnp.zeros_like(target))
-        solution -= self._along_copies(system, solution)
-        return jnp.where(system.fixed, target - system.product(solution), solution)
+        solution = when(dependence.any(), without_null_part, solution)
+        solution = jnp.where(system.fixed, target - system.product(solution), solution)
+        return self._if_sound(system, dependence, solution)
 
-    def _along_copies(self, system: System, solution: Array) -> Array:
-        """The part in the multipliers' null space, which is rounding that the factors magnify."""
+    def vertex_weights(self) -> Array:
+        """At an overdetermined vertex, weights whose sum of the equations does not depend on ω.
 
-        def damp(_: Array, part: Array) -> Array:
-            part = system.correction(system.regularisation * system.scaling * part)
-            return jnp.where(self.problem.is_decision, 0, part)
+        A change that moves that sum has moved the vertex's constraints apart. The weights make it a
+        share of the costs. They are 0 at any other solution.
+        """
+        system, dependence = self._transposed, self._dependence
+        weights = jnp.where(system.fixed, -system.product(dependence), dependence)
+        weights /= positive_or(system.extent(dependence), 1) * jnp.sqrt(self.scaling.cost)
+        return jnp.where(is_at_vertex(self.problem, self.jacobian, system, dependence), weights, 0)
 
-        part = lax.fori_loop(0, 2, damp, jnp.where(self.problem.is_decision, 0, solution))
-        return jnp.where(system.is_null(part), part, 0)
+    def _if_sound(self, system: System, dependence: Array, solution: Array) -> Array:
+        in_doubt = is_doubtful(self.problem, self.jacobian, system, dependence)
+        return jnp.where(in_doubt | self.is_on_kink, jnp.nan, solution)
+
+    def _meets_kink(self) -> Array:
+        """Whether B or its slope jumps beside the solution, in an equation that must hold."""
+        problem, omega, fixed = self.problem, self.model.omega, self.active.fixed(self.problem)
+        distance = jnp.maximum(self.margin, problem.eps**0.5)
+        noise = np.random.default_rng(0).uniform(1, 2, problem.size).astype(problem.dtype)
+        lengths = problem.is_decision * noise * positive_or(self.sizes.length, 1)
+        terms = self.sizes.terms(problem, self.model)
+
+        def jumps(side: Array) -> Array:
+            inward = jnp.where(self.active.at_upper, -1, 1)
+            probe = problem.project(omega + jnp.where(fixed, inward, side) * distance * lengths)
+            move = jnp.where(problem.is_decision, probe - omega, 0)
+            ends = jnp.stack([problem.off_bounds(omega), problem.off_bounds(omega + move)])
+            values, slopes = lax.map(functools.partial(problem.along, direction=move), ends)
+            error = jnp.maximum(abs(values[1] - values[0] - slopes[0]), abs(slopes[1] - slopes[0]))
+            allowed = (distance**1.5 + ROUNDING_ERRORS * problem.eps) * terms
+            return (~fixed & (error > allowed)).any()
+
+        return lax.map(jumps, jnp.array([-1, 1], problem.dtype)).any()
 
     def _system(self, transposed: bool) -> System:
         diagonal, scaling = self.active.diagonal(self.problem), self.scaling.diagonal
@@ -65,26 +120,27 @@ class Sensitivity:
         Copies of a constraint that move apart leave part of the target in the null space of the
         multipliers. That part is dropped, which shares the effect between the copies.
         """
-        eps, size = self.problem.eps, system.size
-        whole = size(system.defect(target, start, system.product(start)))
+        problem, eps = self.problem, self.problem.eps
+        whole = system.size(system.defect(target, start, system.product(start)))
 
-        def attempt(carry: tuple) -> tuple:
-            target, *_, count = carry
-            solution, _, defect, *_ = system.refine(
-                target, start, eps**0.9 / 2, MOST_PASSES, patience=3
+        def attempt(last: _Attempt) -> _Attempt:
+            end = system.refine(last.target, start, eps**WANTED / 2, MOST_PASSES, patience=3)
+            rounding = eps**EXPLAINED * system.extent(end.solution)
+            allowed = self.accuracy * whole + jnp.minimum(rounding, eps**MOST_DEFECT * whole)
+            is_solved = jnp.all(abs(system.scale * end.defect) <= allowed)
+
+            def project(attempt: _Attempt) -> _Attempt:
+                drift = jnp.where(problem.is_decision, 0, system.correction(end.defect))
+                may_share = system.is_null(drift)
+                may_share &= ~is_at_vertex(problem, self.jacobian, system, drift)
+                target = attempt.target - system.regularisation * system.scaling * drift
+                return attempt._replace(target=target, goes_on=may_share)
+
+            solution = jnp.where(is_solved, end.solution, jnp.nan)
+            again = ~is_solved & (last.projections < MOST_PROJECTIONS) & jnp.isfinite(whole)
+            return when(
+                again, project, _Attempt(last.target, solution, again, last.projections + 1)
             )
-            rounding = jnp.minimum(eps**0.92 * system.extent(solution), eps**0.4 * whole)
-            solved = jnp.all(abs(system.scale * defect) <= self.accuracy * whole + rounding)
 
-            def project(target: Array) -> tuple[Array, Array]:
-                drift = jnp.where(self.problem.is_decision, 0, system.correction(defect))
-                return (
-                    target - system.regularisation * system.scaling * drift,
-                    system.is_null(drift),
-                )
-
-            again = ~solved & (count < MOST_PROJECTIONS) & jnp.isfinite(whole)
-            target, again = when(again, lambda carry: project(carry[0]), (target, again))
-            return target, jnp.where(solved, solution, jnp.nan), again, count + 1
-
-        return lax.while_loop(lambda c: c[2], attempt, (target, start, jnp.asarray(True), 0))[1]
+        first = _Attempt(target, start, jnp.asarray(True), jnp.int32(0))
+        return lax.while_loop(lambda last: last.goes_on, attempt, first).solution

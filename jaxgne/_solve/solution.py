@@ -13,8 +13,9 @@ from jax import Array
 from .._base.checks import as_count, is_traced
 from .._base.pytree import Pytree, brief, static
 from .._game.layout import Layout
+from .._jax.smoothness import Operations
 from .._solvers.history import History
-from .._termination.status import Status
+from .._termination.status import Status, advice
 
 
 class Solution(Pytree):
@@ -50,6 +51,8 @@ class Solution(Pytree):
     _strategy: Array | None
     _actions: Any
     states: Array | None = dataclasses.field(default=None, kw_only=True)
+    # The game's ``Operations``. They are a leaf, so that games of one shape have like solutions.
+    _operations: Array | int = dataclasses.field(default=0, kw_only=True)
     _layout: Layout | None = static(default=None, kw_only=True)
 
     @property
@@ -74,9 +77,11 @@ class Solution(Pytree):
     @property
     def message(self) -> str:
         """What happened and what to do next: in a batch, a line for each status that occurs."""
+        operations = Operations(int(np.max(self._operations, initial=0)))
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
-        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in _counts(self.status).items())
+            return advice(Status(int(self.status)), operations)
+        counts = _counts(self.status).items()
+        return "\n".join(f"{n} {status.name}: {advice(status, operations)}" for status, n in counts)
 
     @property
     def actions(self) -> tuple[Array, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from .._game.formulation import BaseGame
 from .._game.layout import layout_of
 from .._game.network import Network
 from .._jax.closure import Closure
+from .._jax.smoothness import Operations
 from .._linalg.vectors import Point, Vector
 from .._methods.base import Method
 from .._problem.inclusion import Inclusion
@@ -162,6 +164,7 @@ class Translation:
             _flows=None,
             _strategy=strategy,
             _actions=actions,
+            _operations=jnp.int32(self.inclusion.operations & Operations.NONSMOOTH),
             _layout=layout_of(self.game),
             states=self.game._states(self.formulation.join(point.primal.parts)),
         )

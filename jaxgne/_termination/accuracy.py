@@ -70,20 +70,6 @@ def krylov_step(
     return jnp.where(abs(along) > abs(step), along, step)
 
 
-def are_costs_swamped(
-    problem: Complementarity, model: LinearModel, length: Array, tol: Array
-) -> Array:
-    """Whether the rounding of the multipliers' terms hides the costs, so that they prove nothing.
-
-    Where constraints leave no interior, their multipliers can grow without bound and still cancel.
-    """
-    is_decision, magnitude, size = problem.is_decision, model.jacobian.magnitude, abs(model.omega)
-    gradient = abs(cost_gradient(problem, model)) + magnitude(is_decision * length)
-    cost = finite_or(is_decision * gradient * length).max()
-    rounding = problem.eps * (is_decision * size * magnitude(~is_decision * size)).max()
-    return (cost > 0) & (rounding > problem.xp.maximum(tol, problem.eps) ** 0.75 * cost)
-
-
 def _is_nearly_singular(problem: Complementarity, system: System) -> Array:
     """Whether the regularisation decides much of the decisions' answer to a random target."""
     noise = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)

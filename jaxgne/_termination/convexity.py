@@ -1,4 +1,8 @@
-"""A test that a KKT point is a minimum for each player, and not a saddle or a maximum."""
+"""A test that a KKT point is a minimum for each player, and not a saddle or a maximum.
+
+Curvature counts only on the critical cone: along the moves that no bound or constraint with a
+multiplier resists (Nocedal and Wright, 2006, section 12.5).
+"""
 
 from typing import NamedTuple
 
@@ -8,51 +12,53 @@ from jax import Array, lax
 
 from .._base.arrays import FALSE, finite_or, positive_or
 from .._jax.control import when
+from .._kkt.active_set import ActiveSet
 from .._kkt.dense import Dense
 from .._kkt.forms import Form
 from .._kkt.model import Linearisation, LinearModel
-from .._linalg.dense import MOST_DENSE, is_definite
+from .._linalg.dense import MOST_DENSE, is_definite, negative_part
 from .._linalg.vectors import Point, Vector
 from .._problem.complementarity import Complementarity
 from .._problem.inclusion import Inclusion
-from .._problem.operator import GameFunctions, KKTOperator
+from .._problem.operator import KKTOperator
 from .._problem.steps.constants import probe
+from .accuracy import error_allowed
 from .residual import Sizes, active_set
 
-MARGIN = 0.5  # negative curvature that counts as rounding, as a power of the rounding unit
+# Negative curvature that counts as rounding, as powers of the rounding unit. A penalty, which is
+# the inverse of the first, holds moves to the constraints that bind, and leaves the second.
+MARGIN, PENALISED_MARGIN = 0.5, 0.4
 MOST_STEPS = 40
+FEW_UNKNOWNS = 64  # up to which the dense test costs no more than conjugate gradients
 MOST_FACTORISED = 6000  # unknowns, whose dense matrix takes seconds and some hundred MiB
+ESCAPE = 0.1  # the share of their lengths by which decisions move off a saddle
 
 
-def is_no_minimum(inclusion: Inclusion, omega: Array, diagonal: Array, tol: Array) -> Array:
-    """Whether a KKT point fails the second-order test that its kind of game calls for.
+class Curvature(NamedTuple):
+    is_saddle: Array
+    move: Array  # in ω, along which some player's cost curves down
 
-    A jointly convex game's costs must not curve down at all. Another game is only solved locally,
-    so there the constraints that bind may make up for a cost that does. This runs within a trace.
+
+def negative_curvature(
+    inclusion: Inclusion, omega: Array, diagonal: Array, tol: Array
+) -> Curvature:
+    """The second-order test, within a trace. ``diagonal`` is the size of K's.
+
+    Conjugate gradients see only the costs and the local sets. The dense test sees the other
+    constraints too, whose curvature may help or harm.
     """
     problem = Complementarity.of(inclusion)
-    operator = KKTOperator(problem.functions)
-    local = not (inclusion.jointly_convex or operator.unfolding.maxima)
-    local &= problem.size <= MOST_FACTORISED
-    if local and (problem.size <= MOST_DENSE or not inclusion.affine_constraints):
-        return _is_saddle(problem, omega, diagonal, tol)
-    concave = _curves_down_at(problem.functions, omega, diagonal)
-    if not local:
-        return concave
-    return when(concave, lambda _: _is_saddle(problem, omega, diagonal, tol), concave)
-
-
-def costs_curve_down(problem: Complementarity, form: Form, omega: Array, tol: Array) -> Array:
-    """Whether some player's cost itself is concave at the decisions of ω, on either back end."""
-    on, xp = problem.on, problem.xp
-    model = Linearisation(problem, form).at(xp.where(problem.is_decision, omega, 0))
-    diagonal = Sizes.of(problem, model, tol).diagonal(problem, model)
-    is_convex = is_plainly_convex(problem, model, diagonal)
-
-    def search(_: Array) -> Array:
-        return on.call(_curves_down_at, problem.functions, model.omega, diagonal)
-
-    return on.when(~is_convex, search, FALSE)
+    has_matrix = not (inclusion.has_prox or KKTOperator(problem.functions).unfolding.maxima)
+    has_matrix &= problem.size <= MOST_FACTORISED
+    is_curved = not inclusion.affine_constraints and (
+        problem.size <= MOST_DENSE or not inclusion.convex
+    )
+    if has_matrix and (problem.size <= FEW_UNKNOWNS or is_curved):
+        return _by_factorisation(problem, omega, diagonal, tol)
+    found = _by_conjugate_gradients(problem, omega, diagonal, tol)
+    if not has_matrix:
+        return found
+    return when(found.is_saddle, lambda _: _by_factorisation(problem, omega, diagonal, tol), found)
 
 
 def is_plainly_convex(problem: Complementarity, model: LinearModel, diagonal: Array) -> Array:
@@ -61,31 +67,88 @@ def is_plainly_convex(problem: Complementarity, model: LinearModel, diagonal: Ar
     return model.jacobian.is_convex(problem.owners, problem.eps**MARGIN * diagonal)
 
 
-def _curves_down_at(functions: GameFunctions, omega: Array, diagonal: Array) -> Array:
-    operator = KKTOperator(functions)
-    return _curves_down(functions.inclusion, operator.point(diagonal).primal, operator.point(omega))
+def _pressed(problem: Complementarity, model: LinearModel, sizes: Sizes, tol: Array) -> ActiveSet:
+    """The bounds whose multipliers are clearly not 0."""
+    return active_set(problem, model, sizes, -error_allowed(problem, tol))
 
 
-def _is_saddle(problem: Complementarity, omega: Array, diagonal: Array, tol: Array) -> Array:
+def _escape(problem: Complementarity, direction: Array, length: Array) -> Array:
+    direction = jnp.pad(direction, (0, problem.size - len(direction)))
+    reach = jnp.minimum(positive_or(length, 1), problem.width)
+    return finite_or(ESCAPE * direction / (abs(direction) / reach).max())
+
+
+def _by_factorisation(
+    problem: Complementarity, omega: Array, diagonal: Array, tol: Array
+) -> Curvature:
     """Whether some player's Lagrangian curves down along all the constraints that bind it.
 
     By Finsler's lemma it does not if a large penalty on leaving them makes its Hessian definite.
     """
-    own, count, eps = problem.inclusion.own, problem.n_decisions, problem.eps
-    assert own is not None
-    model = Linearisation(problem, Form.DENSE).at(omega)
-    assert isinstance(model.jacobian, Dense)
-    fixed = active_set(problem, model, Sizes.of(problem, model, tol), -10 * tol).fixed(problem)
-    owners = problem.owners
-    assert owners is not None
-    same, scale = owners[:, None] == owners, jnp.where(fixed, 0, lax.rsqrt(diagonal))
-    hessian, normals = jnp.split(
-        scale[:count, None] * model.jacobian.matrix[:count] * scale, [count], axis=1
-    )
-    members = (owners == jnp.arange(own.n_players)[:, None]).astype(omega.dtype)
+    count, linearisation = problem.n_decisions, Linearisation(problem, Form.DENSE)
+    model = linearisation.at(omega)
+    sizes = Sizes.of(problem, model, tol)
+    fixed = _pressed(problem, model, sizes, tol).fixed(problem)
+    if not problem.inclusion.affine_constraints:  # a multiplier that may be 0 adds no curvature
+        model = linearisation.at(jnp.where(fixed & problem.is_constraint, 0, omega))
+    scale = jnp.where(fixed, 0, lax.rsqrt(diagonal))
+    matrix = _penalised_hessian(problem, model, sizes, scale, tol)
+
+    inward = (omega <= problem.lower)[:count] * 1.0 - (omega >= problem.upper)[:count]
+    is_minimum = is_definite(matrix)
+
+    def look_closer(_: Curvature) -> Curvature:
+        noise = probe(Vector((omega[:count],))).parts[0]
+        target = jnp.where(inward == 0, noise, inward * abs(noise)).astype(omega.dtype)
+        move = _escape(problem, scale[:count] * negative_part(matrix, target), sizes.length)
+        return Curvature(~_is_copositive(matrix, inward), move)
+
+    return when(~is_minimum, look_closer, Curvature(FALSE, jnp.zeros_like(omega)))
+
+
+def _penalised_hessian(
+    problem: Complementarity, model: LinearModel, sizes: Sizes, scale: Array, tol: Array
+) -> Array:
+    """Each player's own block, scaled, with the penalty and the margin."""
+    own, owners, count = problem.inclusion.own, problem.owners, problem.n_decisions
+    assert own is not None and owners is not None and isinstance(model.jacobian, Dense)
+    hessian, normals = jnp.split(model.jacobian.matrix[:count], [count], axis=1)
+    # An entry that moves its constraint by less than the error allowed is noise, and no normal.
+    least = error_allowed(problem, tol) * sizes.terms(problem, model)[count:]
+    normals = jnp.where(abs(normals) * sizes.length[:count, None] > least, normals, 0)
+    normals = scale[:count, None] * normals * scale[count:]
+    members = (owners == jnp.arange(own.n_players)[:, None]).astype(scale.dtype)
     normals *= lax.rsqrt(positive_or(members.T @ (members @ normals**2), 1))
-    matrix = same * (hessian + eps**-0.5 * (normals @ normals.T))
-    return ~is_definite(matrix + eps**0.4 * jnp.eye(count, dtype=omega.dtype))
+
+    hessian = scale[:count, None] * hessian * scale[:count]
+    matrix = (owners[:, None] == owners) * (hessian + problem.eps**-MARGIN * normals @ normals.T)
+    margin = jnp.where(normals.any(), problem.eps**PENALISED_MARGIN, problem.eps**MARGIN)
+    return (matrix + matrix.T) / 2 + margin * jnp.eye(count, dtype=scale.dtype)
+
+
+def _is_copositive(matrix: Array, inward: Array) -> Array:
+    """A sufficient test for decisions that can only move ``inward``, off a bound.
+
+    Their cross terms that can only be positive are left out, and the rest must be definite.
+    """
+    is_positive = (inward[:, None] * matrix * inward > 0) & ~jnp.eye(len(matrix), dtype=bool)
+    return is_definite(jnp.where(is_positive, 0, matrix))
+
+
+def _by_conjugate_gradients(
+    problem: Complementarity, omega: Array, diagonal: Array, tol: Array
+) -> Curvature:
+    operator, model = (
+        KKTOperator(problem.functions),
+        Linearisation(problem, Form.MATRIX_FREE).at(omega),
+    )
+    sizes = Sizes.of(problem, model, tol)
+    is_free = ~_pressed(problem, model, sizes, tol).fixed(problem)
+    steps, free = (operator.point(v).primal for v in (1 / diagonal, is_free.astype(omega.dtype)))
+    end = _search(problem.inclusion, operator.point(omega), steps, free)
+    added = [0] * len(operator.unfolding.maxima)
+    direction = operator.own.join([*end.direction.parts, *added]).ravel()
+    return Curvature(end.curves_down, _escape(problem, direction, sizes.length))
 
 
 class _Search(NamedTuple):
@@ -98,17 +161,17 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array:
-    """Whether some player's cost is concave along its own local set.
+def _search(inclusion: Inclusion, point: Point, steps: Vector, free: Vector) -> _Search:
+    """Look for a move of the ``free`` decisions, in the local sets, that curves a cost down.
 
     Each player runs conjugate gradients on its own Hessian, which meet any negative curvature
     within as many steps as it has variables. Beyond ``MOST_STEPS`` variables they can miss a faint
-    one. ``curvature`` is the size of the Hessian's rows.
+    one. ``steps`` is the inverse size of the Hessian's rows.
     """
     own = inclusion.own
     assert own is not None
     x = inclusion.nudged(point).primal
-    steps = inclusion.tie(Point(1 / curvature, point.dual.full(1))).primal
+    steps = inclusion.tie(Point(steps, point.dual.full(1))).primal
     _, hessian = jax.linearize(lambda y: own.gradient(y, x), x)
     _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior)
 
@@ -116,7 +179,7 @@ def _curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array
         return own.owners.map(lambda owner: values[owner])
 
     def step(last: _Search) -> _Search:
-        scaled = along_sets(steps * last.defect)
+        scaled = free * along_sets(free * steps * last.defect)
         size = own.totals(scaled * scaled / steps)
         size = jnp.where(size > point.eps, size, 0)  # it starts near 1
         direction = scaled + last.direction * spread(finite_or(size / last.size))
@@ -132,4 +195,4 @@ def _curves_down(inclusion: Inclusion, curvature: Vector, point: Point) -> Array
 
     target, none = probe(x) * steps.map(lax.rsqrt), jnp.zeros_like(own.totals(x))
     first = _Search(target, x.full(0), none, jnp.asarray(False), jnp.int32(0))
-    return lax.while_loop(goes_on, step, first).curves_down
+    return lax.while_loop(goes_on, step, first)

@@ -2,13 +2,15 @@
 
 A point passes if all of these hold:
 
-1. Its relative KKT residual is within ``tol``.
-2. No cost still falls beside it, as one can where a gradient vanishes at a tie or by underflow.
+1. Its relative KKT residual is within ``tol``, and the costs are defined there.
+2. No cost still falls beside it, as one can at a kink or a jump, or beyond a plateau.
 3. If the solver offers an estimate of the error in x, that is small too, and the multipliers are
-   not so large that their rounding hides the costs.
+   not so large that they hide the costs.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from .._base.arrays import FALSE, TRUE, Array
 from .._kkt.forms import Form
@@ -17,10 +19,13 @@ from .._linalg.vectors import Point
 from .._problem.complementarity import Complementarity
 from .._problem.inclusion import Inclusion
 from .._problem.operator import prox_step
-from .accuracy import Estimator, are_costs_swamped, error_allowed
-from .convexity import is_plainly_convex
-from .probes import find_descent
+from .accuracy import Estimator, error_allowed
+from .convexity import is_plainly_convex, negative_curvature
+from .kinks import descent_at_kink
+from .multipliers import hide_the_costs
+from .probes import Descent, Probes
 from .residual import Sizes, active_set, residual, residual_bound
+from .underflow import descent_beyond_plateau
 
 
 class Optimality(NamedTuple):
@@ -31,43 +36,67 @@ class Optimality(NamedTuple):
     descends: Array  # whether a cost falls beside the point
     is_accurate: Array
     is_convex: Array  # whether each player's problem has been proved so, at little cost
-    diagonal: Array  # the size of K's diagonal, which the full test of convexity needs
-    better: Array  # where the probes or the estimate of the error point to
+    is_saddle: Array  # whether the second-order test has failed
+    diagonal: Array  # the size of K's diagonal, which that test needs
+    better: Array  # where the probes, the estimate of the error or negative curvature point to
 
     @classmethod
     def unexamined(cls, omega: Array, residual: Array) -> "Optimality":
         """For a point of which only the residual is known. It does not pass."""
-        return cls(omega, residual, FALSE, FALSE, FALSE, 1 + 0 * omega, omega)
+        return cls(omega, residual, FALSE, FALSE, FALSE, FALSE, 1 + 0 * omega, omega)
+
+    def is_kkt_point(self, tol: Array) -> Array:
+        """Whether the point passes the first-order tests."""
+        return (self.residual <= tol) & ~self.descends & self.is_accurate
 
     def passes(self, tol: Array) -> Array:
-        return (self.residual <= tol) & ~self.descends & self.is_accurate
+        return self.is_kkt_point(tol) & ~self.is_saddle
+
+    def after(self, descent: Descent, problem: Complementarity) -> "Optimality":
+        better = problem.xp.where(descent.found, descent.omega, self.better)
+        return self._replace(descends=self.descends | descent.found, better=better)
 
 
 def examine(
-    problem: Complementarity,
+    linearisation: Linearisation,
     model: LinearModel,
     sizes: Sizes,
     tol: Array,
     estimator: Estimator | None,
 ) -> Optimality:
     """Run the tests. The later ones are skipped unless the residual is within ``tol``."""
+    problem, inclusion = linearisation.problem, linearisation.problem.inclusion
     found = Optimality.unexamined(model.omega, residual(problem, model, sizes))
-    if estimator is None and (problem.inclusion.affine or problem.inclusion.has_prox):
+    if estimator is None and inclusion.affine and inclusion.smooth:
         return found._replace(is_accurate=TRUE, diagonal=sizes.diagonal(problem, model))
 
     def look_closer(found: Optimality) -> Optimality:
         found = found._replace(is_accurate=TRUE, diagonal=sizes.diagonal(problem, model))
         if estimator is not None:
-            found = _with_accuracy(problem, model, sizes, tol, estimator, found)
-        if not (problem.inclusion.affine or problem.inclusion.has_prox):
-            descent = find_descent(problem, model, sizes.length, sizes.terms(problem, model), tol)
-            better = problem.xp.where(descent.found, descent.omega, found.better)
-            found = found._replace(descends=descent.found, better=better)
-        if problem.owners is not None:
-            found = found._replace(is_convex=is_plainly_convex(problem, model, found.diagonal))
-        return found
+            found = _with_accuracy(linearisation, model, sizes, tol, estimator, found)
+        found = _with_probes(problem, model, sizes, tol, found)
+        if problem.owners is None:
+            return found
+        return found._replace(
+            residual=problem.xp.where(_has_costs(problem, model.omega), found.residual, np.inf),
+            is_convex=is_plainly_convex(problem, model, found.diagonal),
+        )
 
     return problem.on.when(found.residual <= tol, look_closer, found)
+
+
+def examine_curvature(problem: Complementarity, found: Optimality, tol: Array) -> Optimality:
+    """Run the second-order test, at a KKT point that is not known to be a minimum."""
+    if problem.owners is None:
+        return found
+
+    def test(found: Optimality) -> Optimality:
+        arguments = problem.inclusion, found.omega, found.diagonal, tol
+        is_saddle, move = problem.on.call(negative_curvature, *arguments)
+        return found._replace(is_saddle=is_saddle, better=problem.project(found.omega + move))
+
+    is_due = found.is_kkt_point(tol) & ~found.is_convex & ~problem.functions.costless
+    return problem.on.when(is_due, test, found)
 
 
 def examine_point(
@@ -79,8 +108,9 @@ def examine_point(
 ) -> Optimality:
     """The same within a trace, for a solver that has no Newton system. It forms no matrix."""
     problem = Complementarity.of(inclusion, prox_step(inclusion, point))
-    model = _matrix_free_model(problem, problem.lift(point))
-    return examine(problem, model, Sizes.of(problem, model, tol, unit=unit), tol, estimator)
+    linearisation = Linearisation(problem, Form.MATRIX_FREE)
+    model = linearisation.exactly_at(problem.lift(point))
+    return examine(linearisation, model, Sizes.of(problem, model, tol, unit=unit), tol, estimator)
 
 
 def affine_residual(problem: Complementarity, omega: Array, tol: Array) -> Array:
@@ -99,16 +129,37 @@ def _matrix_free_model(problem: Complementarity, omega: Array) -> LinearModel:
 
 
 def _with_accuracy(
-    problem: Complementarity,
+    linearisation: Linearisation,
     model: LinearModel,
     sizes: Sizes,
     tol: Array,
     estimator: Estimator,
     found: Optimality,
 ) -> Optimality:
-    step = estimator(
-        problem, model, active_set(problem, model, sizes), sizes.length, found.diagonal
-    )
+    problem = linearisation.problem
+    active = active_set(problem, model, sizes)
+    step = estimator(problem, model, active, sizes.length, found.diagonal)
     is_short = (abs(step) <= error_allowed(problem, tol) * sizes.length) | ~problem.is_decision
-    is_accurate = is_short.all() & ~are_costs_swamped(problem, model, sizes.length, tol)
+    is_accurate = is_short.all() & ~hide_the_costs(linearisation, model, sizes, tol)
     return found._replace(is_accurate=is_accurate, better=model.omega + step)
+
+
+def _with_probes(
+    problem: Complementarity, model: LinearModel, sizes: Sizes, tol: Array, found: Optimality
+) -> Optimality:
+    """A smooth affine game needs none."""
+    inclusion, terms = problem.inclusion, sizes.terms(problem, model)
+    if not inclusion.has_prox and not (inclusion.affine and inclusion.smooth):
+        descent = descent_beyond_plateau(problem, model, sizes.length, terms, tol)
+        found = found.after(descent, problem)
+    if not inclusion.smooth:
+        descent = descent_at_kink(Probes(problem, model, sizes.length, terms, tol))
+        found = found.after(descent, problem)
+    return found
+
+
+def _has_costs(problem: Complementarity, omega: Array) -> Array:
+    """A gradient can be finite where its cost is not defined, as that of log(x) is below 0."""
+    if not problem.inclusion.operations:
+        return TRUE
+    return (problem.costs(problem.off_bounds(omega)) < np.inf).all() | problem.functions.costless

@@ -2,6 +2,8 @@
 
 import enum
 
+from .._jax.smoothness import Operations
+
 
 class Status(enum.IntEnum):
     """The outcome for one game. ``sol.status == Status.SOLVED`` also works on a batch."""
@@ -19,17 +21,18 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_NO_POINT = "No point passed the tests before the iterations ran out or progress stopped."
+_TRY_AGAIN = (
+    "If the iterations ran out, continue with init=sol and a larger max_iter. Else try the default "
+    "method, another init, float64 or a looser tol, and run diagnose(game) to see whether the "
+    "game is monotone. PreconditionedFB and FBHF need it to be cocoercive too."
+)
 _MESSAGES = {
     Status.SOLVED: (
         "The KKT residual at the returned point is within tol. If a player's problem is not "
         "convex, this is a local equilibrium: verify(game, sol) looks for better responses."
     ),
-    Status.MAX_ITER: (
-        "No point passed the tests before the iterations ran out or progress stopped. If they ran "
-        "out, continue with init=sol and a larger max_iter. Else try the default method, another "
-        "init, float64 or a looser tol, and run diagnose(game) to see whether the game is "
-        "monotone. PreconditionedFB and FBHF need it to be cocoercive too."
-    ),
+    Status.MAX_ITER: f"{_NO_POINT} {_TRY_AGAIN}",
     Status.INFEASIBLE: (
         "No point meets all the constraints. Relax the shared constraints or widen the local sets; "
         "the largest multipliers mark the constraints in conflict."
@@ -40,8 +43,8 @@ _MESSAGES = {
         "also diverge on games that are not cocoercive."
     ),
     Status.NON_FINITE: (
-        "The data, the start or a gradient held NaN or infinity. Check the parameters, pass an "
-        "init at which the costs are defined, and bound the variables to their domain."
+        "The data, the start, a cost or a gradient held NaN or infinity. Check the parameters, "
+        "pass an init at which the costs are defined, and bound the variables to their domain."
     ),
     Status.NOT_CONVEX: (
         "The point meets the KKT conditions, but a player's cost is not convex in its own "
@@ -49,3 +52,35 @@ _MESSAGES = {
         "minimised), run verify(game, sol), or pass another init."
     ),
 }
+
+_NAMES = {
+    Operations.MAXIMUM: "maximum (or max, clip or relu)",
+    Operations.MINIMUM: "minimum (or min or clip)",
+    Operations.ABS: "abs",
+    Operations.SORT: "sort (or median or top_k)",
+    Operations.COMPARISON: "a comparison (as in where, cond or argmax)",
+    Operations.ROUNDING: "floor (or ceil, round, sign, a remainder or a cast to whole numbers)",
+}
+_AT_KINK = (
+    "The game's functions apply {} to the decisions. That has a kink, and no gradient vanishes at "
+    "an equilibrium on a kink. Take a convex term out of the cost and pass it as nonsmooth=L1(...) "
+    "or MaxOf(...), and write a maximum in a constraint as one row for each piece."
+)
+_AT_JUMP = (
+    "The game's functions apply {} to the decisions, so they can jump, and then there may be no "
+    "equilibrium. State a discrete choice, such as entry or a price on a grid, as an action of a "
+    "MixedGame. If the pieces meet in a kink, pass that term as nonsmooth=L1(...) or MaxOf(...)."
+)
+
+
+def advice(status: Status, operations: Operations) -> str:
+    """The status's message. After a failure, it first names the operations that may be why."""
+    causes = []
+    for kinds, text in ((Operations.JUMPS, _AT_JUMP), (Operations.KINKS, _AT_KINK)):
+        if names := [name for kind, name in _NAMES.items() if kind & kinds & operations]:
+            causes.append(text.format(" and ".join(names)))
+    if not causes or status in (Status.SOLVED, Status.INFEASIBLE):
+        return status.message
+    if status == Status.MAX_ITER:
+        return " ".join([_NO_POINT, *causes, _TRY_AGAIN])
+    return " ".join([status.message, *causes])

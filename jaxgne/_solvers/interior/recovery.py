@@ -139,7 +139,7 @@ def _plan_next(task: Task, start: Array, search: _Search, found: Candidate) -> _
     3. Else the next homotopy path is traced.
     """
     problem, xp, last = task.problem, task.problem.xp, search.strategy
-    descends = found.optimality.descends & ~last.restores
+    descends = (found.optimality.descends | found.optimality.is_saddle) & ~last.restores
     skips_restoration = search.skips_restoration | last.restores | descends
     # A second descent in a row shows a long plateau, and is not followed.
     follows_descent = descends & ((search.runs == 0) | last.traces)

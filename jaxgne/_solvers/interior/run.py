@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.arrays import FALSE, Array
 from ..._kkt.model import LinearModel
 from ..._termination.accuracy import newton_step
-from ..._termination.optimality import Optimality, examine
+from ..._termination.optimality import Optimality, examine, examine_curvature
 from ..._termination.residual import Sizes, residual
 from .first_point import Setup
 from .log import Log
@@ -52,7 +52,8 @@ def run_from(setup: Setup, path: Path, warm: Array, log: Log) -> Run:
         log,
         is_over=~xp.isfinite(error) | ~(may_be_solved | log.allows_step(setup.task)),
     )
-    return problem.on.while_loop(lambda run: ~run.is_over, lambda run: _round(setup, run), first)
+    end = problem.on.while_loop(lambda run: ~run.is_over, lambda run: _round(setup, run), first)
+    return end._replace(best=examine_curvature(problem, end.best, setup.task.limits.tol))
 
 
 def sizes_at(setup: Setup, model: LinearModel) -> Sizes:
@@ -70,7 +71,7 @@ def _round(setup: Setup, run: Run) -> Run:
     omega, log = polish(setup, path, guess.omega, guess.polish_steps, log)
 
     model = setup.linearisation.exactly_at(omega)
-    found = examine(problem, model, sizes_at(setup, model), tol, newton_step)
+    found = examine(setup.linearisation, model, sizes_at(setup, model), tol, newton_step)
 
     # A point beside which a cost falls ends the run too: recovery starts again beyond it.
     ends_run = found.passes(tol) | found.descends

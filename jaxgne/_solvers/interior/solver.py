@@ -37,6 +37,7 @@ def run_interior_point(task: Task, form: Form, recovers: bool) -> Outcome:
     if task.history is not None:
         task = task._replace(history=_with_start(task, form, start))
     candidate, log = (run_with_recovery if recovers else _run_once)(task, form, start)
+    candidate = candidate._replace(knows_curvature=True)
     omega, error = candidate.optimality.omega, candidate.optimality.residual
     history = record(task, log.history, log.iterations, omega, error)
     return Outcome(task.problem.point(omega), candidate, log.iterations, history, halted=log.halted)

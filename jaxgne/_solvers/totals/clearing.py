@@ -38,7 +38,7 @@ def may_clear(inclusion: Inclusion) -> bool:
     """Whether the game's operations and sizes allow the method. Its numbers may still not."""
     totals, local = inclusion.aggregate, inclusion.sets[0]
     plain = len(inclusion.sets) == 1 and "private" not in inclusion.kinds
-    if totals is None or not (totals.capped and plain and inclusion.affine):
+    if totals is None or not (totals.capped and plain and inclusion.affine and inclusion.smooth):
         return False
     agents, size = inclusion.shapes.primal.parts[0].shape
     small = isinstance(local, BoundedSum) and size <= min(300, 32 * agents**0.5)

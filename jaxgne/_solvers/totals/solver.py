@@ -59,7 +59,7 @@ def run_totals(task: Task) -> Outcome:
     found = Optimality.unexamined(omega, affine_residual(task.problem, omega, limits.tol))
     found = found._replace(is_accurate=clearing.suits)  # D is then positive, so costs are convex
     history = task.recorder.write(end.history, iterations, 0 * iterations, point, found.residual)
-    return Outcome(point, Candidate(found, convex_by_form=True), iterations, history)
+    return Outcome(point, Candidate(found, knows_curvature=True), iterations, history)
 
 
 def _omega(task: Task, point: Point, trial: Trial) -> Array:
