@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_key, is_real
+from .containers import unmasked
+from .whole import beyond_range, check_range
 
 T = TypeVar("T")
 
@@ -26,6 +28,8 @@ def with_dtype(tree: T, dtype: np.dtype) -> T:
 
     def cast(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
+            if isinstance(leaf, np.ma.MaskedArray) or beyond_range(leaf):
+                _check_leaves(tree)
             return np.asarray(leaf, dtype if is_real(leaf) else None)
         wanted = dtype if is_real(leaf) else leaf.dtype
         if leaf.dtype == wanted and not getattr(leaf, "weak_type", False):
@@ -34,6 +38,13 @@ def with_dtype(tree: T, dtype: np.dtype) -> T:
         return (jnp if isinstance(leaf, jax.core.Tracer) else np).asarray(leaf, wanted)
 
     return jax.tree.map(cast, tree)
+
+
+def _check_leaves(tree: object) -> None:
+    """Name a leaf that a cast would misread. It may have changed since its game was built."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path).lstrip(".") or "The data"
+        check_range(name, unmasked(name, leaf))
 
 
 def copied(tree: T) -> T:

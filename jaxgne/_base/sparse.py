@@ -1,37 +1,13 @@
 """Data that may be dense or sparse."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .checks import as_real, check_data, is_sparse
-
-
-def as_params(params: Any) -> Any:
-    """Check a game's ``params``, and convert the sparse matrices and the functions in it."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        if _is_function(leaf):  # such as the activation in a neural network; it becomes structure
-            return jax.tree_util.Partial(leaf)
-        if not is_sparse(leaf):
-            return leaf
-        from .bcoo import as_sparse
-
-        return as_sparse("params" + jax.tree_util.keystr(path), leaf)
-
-    if any(is_sparse(leaf) or _is_function(leaf) for leaf in jax.tree.leaves(params, is_sparse)):
-        params = jax.tree.map_with_path(convert, params, is_leaf=is_sparse)
-    check_data("params", params, allow_sparse=True)
-    return params
-
-
-def _is_function(leaf: Any) -> bool:
-    """A dataclass is data even if it can be called: its arrays could not be compared."""
-    return callable(leaf) and not dataclasses.is_dataclass(leaf)
+from .checks import as_real, is_sparse
+from .labels import labels_of, with_labels
 
 
 def as_matrix(name: str, value: Any) -> Any:
@@ -42,7 +18,10 @@ def as_matrix(name: str, value: Any) -> Any:
     listed = isinstance(value, list | tuple) and any(map(is_sparse, value))
     if not (listed or is_sparse(value)):
         matrix = as_real(name, value)
-        return matrix[None] if np.ndim(matrix) == 1 else matrix
+        if np.ndim(matrix) != 1:
+            return matrix
+        columns = labels_of(matrix)
+        return with_labels(matrix[None], columns and ((0,), *columns))
     from .bcoo import by_entries, stacked
 
     if listed:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_real, check_fits, is_traced, require
+from .._base.checks import as_flag, as_real, check_fits, is_traced, require
+from .._base.labels import is_pandas, labels_of, with_labels
 from .._base.pytree import Pytree, static
 from .._sets.base import Shape
 from .._sets.envelope import Envelope, cheapest_mix
@@ -72,6 +73,8 @@ class Listed(Actions):
     def of(cls, actions: Any, allowed: Any = None) -> "Listed":
         if not hasattr(actions, "__len__") or len(actions) == 0:
             raise ValueError("actions must be Switches, or hold a list of actions for each agent.")
+        if is_pandas(actions) and actions.ndim == 2:
+            actions = as_real("actions", actions)
         if getattr(actions, "ndim", 0) > 1 and actions.shape[1] and actions.dtype != object:
             values, counts = as_real("actions", actions), actions.shape[1:2] * len(actions)
         else:
@@ -80,7 +83,7 @@ class Listed(Actions):
         real = None if len(set(counts)) == 1 else np.arange(shape[1]) < np.array(counts)[:, None]
         if allowed is not None:
             xp: Any = jnp if is_traced(allowed) else np
-            allowed = xp.asarray(allowed, bool)
+            allowed = xp.asarray(as_real("allowed", allowed), bool)
             check_fits("allowed", allowed, shape)
             real = xp.broadcast_to(allowed if real is None else allowed & real, shape)
             require(lambda mask: mask.any(-1), "allowed leaves an agent no action", real)
@@ -134,12 +137,13 @@ class Switches(Actions):
     ) -> None:
         shape = as_table_shape(shape)
         if at_most is not None:
+            labels, at_most = labels_of(at_most), as_real("at_most", at_most)
             at_most = (jnp if is_traced(at_most) else np).asarray(at_most)
             check_fits("at_most", at_most, shape[:1])
             require(lambda k: (k >= 0) & (k % 1 == 0), "at_most must be a whole number", at_most)
-            at_most = at_most.clip(max=shape[1]).astype(np.int32)
-        self._set(shape=shape, at_most=at_most, listed=bool(listed))
-        if listed:
+            at_most = with_labels(at_most.clip(max=shape[1]).astype(np.int32), labels)
+        self._set(shape=shape, at_most=at_most, listed=as_flag("listed", listed))
+        if self.listed:
             self._listed("listed=True was given")
 
     @property

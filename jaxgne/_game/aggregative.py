@@ -9,18 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, check_data
+from .._base.checks import as_count, as_flag
+from .._base.data import as_agents, as_params
 from .._base.dtypes import common_dtype
 from .._base.pytree import static
-from .._base.sparse import as_params
 from .._jax.closure import Closure
 from .._jax.recording import Reader
 from .._jax.rewriting import see_through
 from .._sets.base import Shape
+from .closed_over import check_closed_over
 from .constraints import Capacity, Constraint, as_constraints
 from .formulation import Aggregate, BaseGame, Block, Formulation, Parts
+from .matching import GameLabels, index_of, matched_agents, matched_own, matched_params
 from .nonsmooth import Nonsmooth
 from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
+
+WARDROP_ADVICE = (
+    "For agents of both kinds, leave wardrop off and put the flags in agents. In the cost, "
+    "jax.lax.stop_gradient marks what a player takes as given: "
+    'total = jnp.where(agent["flag"], jax.lax.stop_gradient(total), total).'
+)
 
 
 class AggregativeGame(BaseGame):
@@ -70,7 +78,21 @@ class AggregativeGame(BaseGame):
         weights: Any = None,
     ) -> None:
         shape = as_table_shape(shape)
-        params, weights = as_params(params), as_weights(weights, shape[0])
+        wardrop = as_flag("wardrop", wardrop, WARDROP_ADVICE)
+        players = index_of("agents", agents)
+        agents, params = matched_agents(agents, players), matched_params(params, players)
+        local = matched_own("local", local, shape, players)
+        nonsmooth = matched_own("nonsmooth", nonsmooth, shape, players)
+        weights = as_weights(weights, shape[0], players)
+        labels = GameLabels(players).including(
+            agents=agents,
+            params=params,
+            local=local,
+            shared=shared,
+            nonsmooth=nonsmooth,
+            weights=weights,
+        )
+        agents, params = as_agents(agents), as_params(params)
         dtype = common_dtype((agents, params, local, shared, nonsmooth, weights))
         own, agent = shape[1:], one_agent(agents, shape[0])
         reader = Reader(dtype, agent, params)
@@ -82,9 +104,10 @@ class AggregativeGame(BaseGame):
         local = as_local("local", local, shape, reader)
         nonsmooth = as_nonsmooth("nonsmooth", nonsmooth, shape, reader)
         self._set(cost=cost, shape=shape, agents=agents, params=params, local=local)
-        self._set(contribution=contribution, wardrop=bool(wardrop), nonsmooth=nonsmooth)
+        self._set(contribution=contribution, wardrop=wardrop, nonsmooth=nonsmooth)
         self._set(shared=as_constraints(shared, shape[0], shape, total, reader.given(params)))
-        self._set(weights=weights)
+        self._set(weights=weights, _input_labels=labels)
+        check_closed_over(self)
 
     def __repr__(self) -> str:
         return (
@@ -197,7 +220,6 @@ def as_table_shape(shape: Any) -> tuple[int, int]:
 
 def one_agent(agents: Any, n_agents: int) -> Any:
     """Check that ``agents`` has a row per agent, and return a stand-in for one row."""
-    check_data("agents", agents)
     for path, leaf in jax.tree.leaves_with_path(agents):
         if np.shape(leaf)[:1] != (n_agents,):
             raise ValueError(

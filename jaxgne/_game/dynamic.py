@@ -11,14 +11,17 @@ from jax import Array
 
 from .._base.arrays import finite_or
 from .._base.checks import as_count, as_real, as_shaped, is_traced
+from .._base.data import as_params
 from .._base.dtypes import common_dtype, with_dtype
 from .._base.pytree import static
-from .._base.sparse import as_params
+from .._base.whole import beyond_range, held_as
 from .._jax.recording import Reader
 from .._sets.base import Shape
 from .._sets.box import Box
+from .closed_over import check_closed_over
 from .condensed import Condensed
 from .formulation import BaseGame, Formulation
+from .matching import GameLabels, labels_in
 from .path import PathConstraint, as_path_constraints
 from .players import as_weights
 
@@ -90,7 +93,18 @@ class DynamicGame(BaseGame):
             raise ValueError("sizes must list the number of inputs of at least one player.")
         if not isinstance(input_bounds, Box | None):
             raise TypeError(f"input_bounds must be a Box, not {type(input_bounds).__name__}.")
+        labels = GameLabels().including(
+            sizes=sizes,
+            initial_state=initial_state,
+            params=params,
+            input_bounds=input_bounds,
+            weights=weights,
+            state_constraints=state_constraints,
+            stage_constraints=stage_constraints,
+            final_constraints=final_constraints,
+        )
         self._set(
+            _input_labels=labels,
             sizes=tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes)),
             horizon=as_count("horizon", horizon),
             params=as_params(params),
@@ -129,6 +143,7 @@ class DynamicGame(BaseGame):
             stage_constraints=checked("stage_constraints", stage_constraints, shapes=(x, u)),
             final_constraints=checked("final_constraints", final_constraints, shapes=(x,)),
         )
+        check_closed_over(self)
 
     def __repr__(self) -> str:
         players, inputs = len(self.sizes), sum(self.sizes)
@@ -149,6 +164,7 @@ class DynamicGame(BaseGame):
             raise ValueError(
                 f"sol has inputs of shape {sol.x.shape}, but this game's are {wanted}."
             )
+        labels_in(self).including(state=state, params=params)
         n_paths = len(self.state_constraints) + len(self.stage_constraints)
         predicted, time, guess = _shifted(sol, self.time, n_paths, len(games))
         state = predicted if state is None else as_shaped("state", state, predicted.shape)
@@ -189,7 +205,13 @@ def _for_each_player(name: str, functions: Any, count: int) -> tuple[Any, ...]:
 
 def _as_time(time: Any) -> Any:
     if not is_traced(time):
-        return as_count("time", time, minimum=0)
+        time = as_count("time", time, minimum=0)
+        if beyond_range(time):
+            raise ValueError(
+                f"time is {time}, which does not fit in JAX's {held_as(time)}. Count the steps "
+                "from a later origin, and put that origin in params."
+            )
+        return time
     if np.ndim(time) or not jnp.issubdtype(time.dtype, jnp.integer):
         raise TypeError("time must be one whole number.")
     return time.astype(int)

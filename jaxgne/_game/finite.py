@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base.checks import as_real
 from .._base.dtypes import common_dtype
+from .._base.labels import check_same_order, labelled_axes
 from .._base.pytree import static
 from .._jax.recording import Reader
 from .._sets.base import Shape
@@ -37,6 +38,7 @@ class FiniteGame(BaseGame):
 
     def __init__(self, costs: Any, shared: Sequence[Constraint] = ()) -> None:
         costs = as_real("costs", costs)
+        check_same_order(labelled_axes({"shared": shared}))
         shape = np.shape(costs)
         if len(shape) < 2 or shape[0] != len(shape) - 1 or 0 in shape:
             raise ValueError(

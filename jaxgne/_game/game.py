@@ -13,17 +13,21 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count
+from .._base.data import as_params
 from .._base.dtypes import common_dtype
+from .._base.labels import matched
 from .._base.pytree import static
-from .._base.sparse import as_params
 from .._jax.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
 from .._sets.penalties import ShrunkBox
+from .by_label import split_own, split_shared
+from .closed_over import check_closed_over
 from .constraints import Constraint, as_constraints
 from .costs import Costs
 from .formulation import BaseGame, Block, Formulation, Parts, Term, as_rows_of, from_rows
 from .layout import Flattened, Layout
+from .matching import GameLabels, index_of, labels_in, matched_params
 from .named import flat_own, flat_shared, listed
 from .nonsmooth import L1, Nonsmooth
 from .players import Local, as_local, as_nonsmooth, as_weights, full_weights, local_parts
@@ -78,6 +82,7 @@ class Game(BaseGame):
         if callable(costs):
             raise TypeError("costs must be a list with one function per player.")
         reader = self._describe(sizes, params, local, shared, nonsmooth, weights)
+        costs = matched("costs", costs, labels_in(self).players)
         costs = [Flattened.of(cost, self._layout) for cost in listed("costs", costs, self._layout)]
         if len(costs) != len(self.sizes):
             raise ValueError(f"There are {len(costs)} costs, but sizes has {len(sizes)} players.")
@@ -87,6 +92,7 @@ class Game(BaseGame):
             for label, cost in zip(self._labels(), costs, strict=True)
         )
         self._set(costs=tuple(records), _given_gradient=None)
+        check_closed_over(self)
 
     @classmethod
     def from_pseudogradient(
@@ -109,6 +115,7 @@ class Game(BaseGame):
         if record._shape != shape:
             raise ValueError(f"F must return shape {shape}, like x, but returned {record._shape}.")
         game._set(costs=None, _given_gradient=record)
+        check_closed_over(game)
         return game
 
     def _describe(
@@ -116,16 +123,23 @@ class Game(BaseGame):
     ) -> Reader:
         """Set all but the costs, and return a reader for those."""
         layout = Layout.of(sizes) if isinstance(sizes, Mapping) else None
+        players = layout.players if layout else index_of("sizes", sizes)
         sizes = layout.sizes if layout else sizes
         if not hasattr(sizes, "__len__") or len(sizes) == 0:
             raise ValueError("sizes must list the number of variables of at least one player.")
         sizes = tuple(as_count(f"sizes[{index}]", size) for index, size in enumerate(sizes))
+        params = matched_params(params, players)
+        weights = as_weights(listed("weights", weights, layout), len(sizes), players)
+        local, shared = split_own("local", local, layout), split_shared(shared, layout)
+        nonsmooth = split_own("nonsmooth", nonsmooth, layout)
+        input_labels = GameLabels(players).including(
+            params=params, local=local, shared=shared, nonsmooth=nonsmooth, weights=weights
+        )
         local, shared = flat_own("local", local, layout), flat_shared(shared, layout)
         nonsmooth = flat_own("nonsmooth", nonsmooth, layout)
-        weights = listed("weights", weights, layout)
-        params, weights = as_params(params), as_weights(weights, len(sizes))
+        params = as_params(params)
         reader = Reader(common_dtype((params, local, shared, nonsmooth, weights)), params)
-        self._set(sizes=sizes, _layout=layout)
+        self._set(sizes=sizes, _layout=layout, _input_labels=input_labels)
         shapes, labels = self._shapes(), dict(zip(self._labels(), sizes, strict=True))
         total = shapes[0] if len(set(shapes)) == 1 else None
         self._set(

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_count, as_real, check_fits, is_traced
+from .._base.labels import Axis
 from .._base.names import plain
 from .._sets.base import Shape
 
@@ -37,6 +38,10 @@ class Layout:
     @property
     def sizes(self) -> Shape:
         return tuple(map(math.prod, self.shapes))
+
+    @property
+    def players(self) -> Axis:
+        return Axis("sizes", self.names)
 
     def items(self) -> Iterator[tuple[str, Shape]]:
         return zip(self.names, self.shapes, strict=True)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.checks import as_real, as_shaped
+from .._base.checks import as_flag, as_real, as_shaped
+from .._base.data import as_agents, as_params
 from .._base.dtypes import common_dtype
+from .._base.labels import matched
 from .._base.pytree import static
-from .._base.sparse import as_params
 from .._jax.closure import Closure
 from .._jax.recording import Reader, Recorded
 from .._jax.rewriting import see_through
@@ -20,11 +21,13 @@ from .._sets.base import Shape
 from .._sets.duals import Range
 from .actions import Actions, Levels, Listed, Switches
 from .aggregative import AggregativeGame, one_agent, row_numbers
+from .closed_over import check_closed_over
 from .constraints import Capacity, Constraint, as_constraints
 from .finite import action_values, centred
 from .formulation import Aggregate, BaseGame, Formulation, Parts, Term
 from .game import Game
 from .interaction import as_interaction, between_agents, interaction_costs
+from .matching import GameLabels, index_of, labels_in, matched_agents, matched_params
 
 Function = Callable[..., Array]
 
@@ -92,13 +95,31 @@ class MixedGame(BaseGame):
         agents: Any = None,
         params: Any = None,
     ) -> None:
+        lift = as_flag("lift", lift)
+        inner = labels_in(continuous)
+        players = inner.players or index_of("agents", agents)
+        agents, params = matched_agents(agents, players), matched_params(params, players)
+        actions, allowed = (
+            matched("actions", actions, players),
+            matched("allowed", allowed, players),
+        )
+        if isinstance(actions, Switches):
+            actions = actions._replace(at_most=matched("at_most", actions.at_most, players))
+        labels = GameLabels(players, inner.axes).including(
+            actions=actions,
+            allowed=allowed,
+            interaction=interaction,
+            shared=shared,
+            agents=agents,
+            params=params,
+        )
         if not isinstance(actions, Switches):
             actions = Listed.of(actions, allowed)
         elif allowed is not None:
             raise ValueError("allowed masks listed actions. For Switches, use at_most.")
         agents = getattr(continuous, "agents", None) if agents is None else agents
         params = getattr(continuous, "params", None) if params is None else params
-        params = as_params(params)
+        agents, params = as_agents(agents), as_params(params)
         n_agents, shape = len(actions._counts), actions._action_shape
         agent = one_agent(agents, n_agents)
         sizes = _row_sizes(continuous, n_agents)
@@ -138,9 +159,10 @@ class MixedGame(BaseGame):
 
         self._set(_actions=actions, continuous=continuous, agents=agents, params=params)
         self._set(action_cost=action_cost, local=local, contribution=contribution)
-        self._set(interaction=as_interaction(interaction, actions), table=table, lift=bool(lift))
+        self._set(interaction=as_interaction(interaction, actions), table=table, lift=lift)
         limits = as_constraints(shared, n_agents, (), contribution._shape, reader.given(params))
-        self._set(shared=limits, _nonlinear=frozenset(nonlinear))
+        self._set(shared=limits, _nonlinear=frozenset(nonlinear), _input_labels=labels)
+        check_closed_over(self)
 
     def __repr__(self) -> str:
         shared = len(self.shared) + len(getattr(self.continuous, "shared", ()))

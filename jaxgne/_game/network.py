@@ -9,6 +9,7 @@ import scipy
 from jax import Array
 
 from .._base.checks import as_count, as_real, is_traced, require
+from .._base.labels import check_same_order, labelled_axes
 from .._base.pytree import Pytree, static
 
 
@@ -32,6 +33,7 @@ class Network(Pytree):
         if not scipy.sparse.issparse(adjacency):
             if is_traced(adjacency):
                 raise TypeError("adjacency must be concrete: build the network outside jit.")
+            check_same_order(labelled_axes({"adjacency": adjacency}))
             adjacency = np.asarray(as_real("adjacency", adjacency))
         shape = adjacency.shape
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:

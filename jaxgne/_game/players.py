@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, check_fits, require
+from .._base.labels import Axis, matched
 from .._jax.recording import Reader
 from .._sets.base import LocalSet, Shape
 from .._sets.box import Box
@@ -37,10 +38,10 @@ def as_nonsmooth(name: str, cost: Any, shape: Shape, reader: Reader) -> Nonsmoot
     return cost and cost._checked(name, shape, reader)
 
 
-def as_weights(weights: Any, n_players: int) -> Any:
+def as_weights(weights: Any, n_players: int, players: Axis | None = None) -> Any:
     if weights is None:
         return None
-    weights = as_real("weights", weights)
+    weights = matched("weights", as_real("weights", weights), players)
     check_fits("weights", weights, (n_players,))
     require(lambda w: w > 0, "weights must be positive", weights)
     return weights

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.checks import as_real, check_fits
+from .._base.labels import check_same_order, labelled_axes
 from .._base.pytree import Pytree
 
 Shape = tuple[int, ...]
@@ -60,6 +61,7 @@ class LocalSet(Resolvent):
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set. Leading axes of ``x`` are separate points."""
+        check_same_order(labelled_axes({"x": x, "The set": self}))
         x = jnp.atleast_1d(as_real("x", x))
         self._check("The set", x.shape)
         return self._resolve(x, jnp.ones_like(x))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_real, is_traced, require
+from .._base.labels import check_same_order, labelled_axes, labels_of
 from .._base.pytree import Pytree
 from .._base.words import Words
 
@@ -35,6 +36,7 @@ class Model(Pytree):
     def __post_init__(self) -> None:
         absent = [name for name in self._optional if getattr(self, name) is None]
         given = {name: axes for name, axes in self._axes.items() if name not in absent}
+        check_same_order(labelled_axes({name: getattr(self, name) for name in given}))
         values = {name: self._as_field(name) for name in given}
         extra = [np.ndim(value) - len(self._axes[name]) for name, value in values.items()]
         batch_rank = max(min(extra), 0)
@@ -57,12 +59,15 @@ class Model(Pytree):
 
     def _as_field(self, name: str) -> Any:
         value = as_real(name, getattr(self, name), infinite=name in self._unbounded)
+        value = np.asarray(value) if labels_of(value) else value
         if name in self._nonnegative:
             require(lambda v: v >= 0, f"{name} is negative", value)
         if name in self._positive:
             require(lambda v: v > 0, f"{name} must be positive", value)
         if name in self._whole:
             require(lambda v: v % 1 == 0, f"{name} must be a whole number", value)
+            message = f"{name} does not fit in a 32-bit integer. Use at most {2**31 - 1}"
+            require(lambda v: abs(v) < 2**31, message, value)
             return (jnp if is_traced(value) else np).asarray(value).astype(np.int32)
         return value
 
