@@ -55,6 +55,11 @@ def with_labels(array: Any, labels: tuple[Labels, ...]) -> Any:
     return array
 
 
+def as_column(vector: np.ndarray) -> np.ndarray:
+    """A labelled vector as a matrix of one column."""
+    return with_labels(vector[:, None], (*labels_of(vector), (0,)))
+
+
 def is_default(labels: Labels) -> bool:
     """Whether labels only count from 0, as pandas' do when none were given."""
     return labels == tuple(range(len(labels)))

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from .._base.checks import as_real
-from .._base.labels import Labels, check_distinct, labels_of, matched, with_labels
+from .._base.labels import Labels, as_column, check_distinct, labels_of, matched, with_labels
 from .._base.pytree import Pytree
 from .constraints import LinearEquality, LinearInequality
+from .formulation import BaseGame
 from .layout import Layout
-from .matching import GameLabels
+from .matching import labels_in
 
 
 def split_own(what: str, value: Any, layout: Layout | None) -> Any:
@@ -45,12 +46,15 @@ def split_shared(shared: Any, layout: Layout | None) -> Any:
     return shared
 
 
-def matched_profile(what: str, profile: Any, layout: Layout | None, labels: GameLabels) -> Any:
+def matched_profile(what: str, profile: Any, layout: Layout | None, game: BaseGame | None) -> Any:
     """A labelled profile as a dict if it names the players, and else in the agents' order."""
+    labels = labels_in(game)
     if labels_of(profile):
         profile = as_real(what, profile)
         if layout is None:
             profile = matched(what, profile, labels.players)
+            if game is not None and game._profile_shape() == (profile.size, 1):
+                profile = as_column(profile) if profile.ndim == 1 else profile
         elif entries := _by_player(what, profile, layout):
             profile = entries
         elif profile.shape[-1] == len(layout.names):

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from .._base.labels import (
     Axis,
+    as_column,
     check_same_order,
     is_default,
     is_pandas,
@@ -19,7 +19,6 @@ from .._base.labels import (
     labelled_axes,
     labels_of,
     matched,
-    with_labels,
 )
 from .._sets.base import LocalSet, Shape
 from .nonsmooth import L1
@@ -101,8 +100,7 @@ def _matched_field(name: str, value: Any, shape: Shape, agents: Axis | None) -> 
     if value.ndim == len(shape):
         return value if len(value) == 1 else matched(name, value, agents)
     if value.ndim == 1 and _is_by_agent(name, value, shape, agents):
-        column = matched(name, value, agents)
-        return with_labels(np.asarray(column)[:, None], (*labels_of(column), (0,)))
+        return as_column(matched(name, value, agents))
     return value
 
 

@@ -10,9 +10,8 @@ from jax import Array
 from .._base.checks import as_real, require
 from .._base.pytree import Pytree
 from .._game.by_label import matched_profile
-from .._game.formulation import Formulation, Parts
+from .._game.formulation import BaseGame, Formulation, Parts
 from .._game.layout import Layout
-from .._game.matching import labels_in
 from .._linalg.vectors import Point, Vector
 from .._problem.inclusion import Inclusion, each
 from .._sets.base import Shape
@@ -29,12 +28,14 @@ class Start(Pytree):
     local: tuple[Parts, Parts] | None = None  # a network's consensus variables and multipliers
 
 
-def as_start(init: object, layout: Layout | None = None, game: object = None) -> Start | None:
+def as_start(
+    init: object, layout: Layout | None = None, game: BaseGame | None = None
+) -> Start | None:
     """Read ``init``. A Series or DataFrame is matched to the labels of the ``game``'s inputs."""
     if isinstance(init, Start | None):
         return init
     if not isinstance(init, Solution):
-        init = matched_profile("init", init, layout, labels_in(game))
+        init = matched_profile("init", init, layout, game)
     if isinstance(init, Mapping):
         if layout is None:
             raise TypeError("init is a dict, but the game's players have no names.")
