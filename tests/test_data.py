@@ -198,8 +198,9 @@ def test_a_frame_of_agents():
 
     params = {"price": pd.Series([4.0, 6.0]), "state": pd.Series({"tax": 0.0, "aid": 3.0})}
     local = gne.Box(0, pd.Series({"x": 9, "y": 9, "z": 5}))
-    sol = gne.solve(gne.AggregativeGame(cost, (3, 1), firms, params, local))
-    assert_allclose(sol.x[:, 0], [5, 2, 3], atol=1e-8)
+    game = gne.AggregativeGame(cost, (3, 1), firms, params, local)
+    assert_allclose(gne.solve(game).x[:, 0], [5, 2, 3], atol=1e-8)
+    assert_allclose(gne.verify(game, pd.Series({"x": 2, "y": 3, "z": 5})).gaps, 0, atol=1e-8)
     with pytest.raises(TypeError, match="column 'owner' must hold numbers"):
         gne.AggregativeGame(lambda x, total, firm, _: x[0] * firm["owner"], (3, 1), firms)
 

@@ -118,7 +118,7 @@ def as_request(
         options = options._replace(
             min_move=as_setting("min_move", min_move, 0, np.inf, closed=True)
         )
-    start = as_start(init, layout_of(game))
+    start = as_start(init, layout_of(game), game)
     options = options._replace(network=network, verbose=bool(verbose))
     request = with_dtype(Request(game, start, options), dtype)
     if np.ndim(game._batch_marker) and not in_transformation():
