@@ -20,13 +20,14 @@ from . import (
     linear,
     markets,
     nonconvex,
+    nonsmooth,
     penalties,
     pricing,
     quadratic,
 )
 
-_KINDS = (markets, guards, pricing, contests, linear, quadratic, penalties, nonconvex, degenerate)
-GAMES = {family.name: family for kind in _KINDS for family in kind.FAMILIES}
+_SMOOTH = (markets, guards, pricing, contests, linear, quadratic, penalties, nonconvex, degenerate)
+GAMES = {family.name: family for kind in (*_SMOOTH, nonsmooth) for family in kind.FAMILIES}
 DERIVATIVES = {family.name: family for family in derivatives.FAMILIES}
 
 
