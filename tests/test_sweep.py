@@ -207,14 +207,14 @@ def test_a_second_writer_a_strange_folder_and_a_bad_manifest_are_refused(folder,
     for new, message in [
         (text[:50], "damaged"),
         (text.replace('"chunk_size": 16', '"chunk_size": 17'), "damaged"),
-        (text.replace('"version": 2', '"version": 3'), "newer jaxgne"),
+        (text.replace('"version": 3', '"version": 4'), "newer jaxgne"),
     ]:
         manifest.write_text(new)
         with pytest.raises(ValueError, match=message):
             run(folder)
 
 
-@pytest.mark.parametrize("name", ["sweep-1", "sweep-2"])
+@pytest.mark.parametrize("name", ["sweep-1", "sweep-2", "sweep-3"])
 def test_a_stored_folder_is_carried_on_and_grows(name, finished, tmp_path):
     folder = shutil.copytree(HERE / "stored" / name, tmp_path / "old")
     stored = pd.read_parquet(folder)

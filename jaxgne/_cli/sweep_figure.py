@@ -1,6 +1,7 @@
 """What ``jaxgne sweep --plot`` draws: a panel for each metric, over the solved games."""
 
 import itertools
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from .. import plot
 from .._base.extras import extra
-from .._sweep.job import is_metric
+from .._sweep.columns import is_metric
 from .._sweep.result import Sweep
 from .figures import figure
 from .samplers import Sampler
@@ -52,10 +53,10 @@ def _along_grid(ax: Any, name: str, by_point: list[np.ndarray], sample: Sampler)
     (first, places), *others = sample.grid.items()
     labels = _labels(dict(others))
     curves = {label: by_point[index :: len(labels)] for index, label in enumerate(labels)}
-    if isinstance(places[0], str | bool) or not np.isfinite(places).all():
+    if not all(type(place) in (int, float) and math.isfinite(place) for place in places):
         plot._ticks(ax.xaxis, list(map(str, places)), len(places))
         places = list(range(len(places)))
-    elif isinstance(places[0], int):
+    elif all(isinstance(place, int) for place in places):
         ax.xaxis.get_major_locator().set_params(integer=True)
     order = np.argsort(places)
     for colour, label in _chosen(curves).items():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.names import plain
-from .._sweep.job import is_metric
+from .._sweep.columns import is_metric
 from .._sweep.result import Sweep
 from .._termination.status import Status
 

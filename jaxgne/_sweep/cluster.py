@@ -9,12 +9,12 @@ import sys
 import sysconfig
 import uuid
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 from .._base.extras import extra
-from .fingerprint import Fingerprint, Probe, differences
-from .job import Chunk, Columns, Job
+from .fingerprint import Fingerprint
+from .job import Chunk, Job, Keep
 from .worker import Report, environment, run_chunk
 
 POLL_SECONDS = 1  # between looks for workers that have come or gone
@@ -34,11 +34,9 @@ class Cluster:
             elif not isinstance(found, OSError):  # a worker that has just left does no harm
                 self._refuse(address, f"it cannot run this release of jaxgne ({found!r})")
 
-    def run(
-        self, job: Job, chunks: Iterator[Chunk], probe: Probe, fingerprint: Fingerprint
-    ) -> Generator[tuple[Chunk, Columns], None, None]:
+    def run(self, job: Job, chunks: Iterator[Chunk], fingerprint: Fingerprint, keep: Keep) -> None:
         """Two chunks for each thread are under way at a time, so memory stays flat."""
-        task = functools.partial(self.client.submit, run_chunk, _packed(job), probe)
+        task = functools.partial(self.client.submit, run_chunk, _packed(job, fingerprint))
         running: dict[Any, Chunk] = {}
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
@@ -56,8 +54,8 @@ class Cluster:
                     continue
                 # If a worker dies, Dask runs its tasks again elsewhere; result() waits for that.
                 report, rows = future.result()
-                self._check(report, job, fingerprint)
-                yield running.pop(future), rows
+                self._check(report)
+                keep(running.pop(future), rows)
         finally:
             for future in running:
                 future.release()
@@ -75,10 +73,10 @@ class Cluster:
         self.empty = not threads
         return threads
 
-    def _check(self, report: Report, job: Job, fingerprint: Fingerprint) -> None:
+    def _check(self, report: Report) -> None:
         self._check_environment(report.address, report.environment)
-        if differs := differences(fingerprint, report.fingerprint, job.options["tol"], job.x64):
-            what = "draws other games" if "game" in differs else "computes other results"
+        if report.changed:
+            what = "draws other games" if "game" in report.changed else "computes other results"
             self._refuse(
                 report.address,
                 f"it {what} than the client. Look for a package, file or variable that differs "
@@ -97,8 +95,8 @@ class Cluster:
         raise ValueError(f"The worker {address} is refused: {cause}.")
 
 
-def _packed(job: Job) -> bytes:
-    """The job, with the code of any function from a module that is not installed."""
+def _packed(job: Job, fingerprint: Fingerprint) -> bytes:
+    """Both, with the code of any function from a module that is not installed."""
     pickler = extra("cloudpickle", "cluster")
     installed = tuple(sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib"))
     functions = [job.sample, job.metrics, type(job.options["method"])]
@@ -114,7 +112,9 @@ def _packed(job: Job) -> bytes:
     for module in own:
         pickler.register_pickle_by_value(module)
     try:
-        return pickler.dumps(dataclasses.replace(job))  # without its compiled programs
+        return pickler.dumps(
+            (dataclasses.replace(job), fingerprint)
+        )  # without its compiled programs
     finally:
         for module in own:
             pickler.unregister_pickle_by_value(module)

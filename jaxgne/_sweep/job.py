@@ -2,11 +2,9 @@
 
 import dataclasses
 import functools
-import itertools
-import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,24 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.dtypes import on_host
+from .._game.formulation import BaseGame
+from .._jax.backend import rows_of
 from .._jax.compiling import jitted
 from .._jax.program import trace_alike
+from .._jax.records import holds_tracers
 from .._jax.structure import reads
 from .._solve.batch import solve_batch, solve_few
 from .._solve.request import as_request, may_use_newton
+from .._solve.solution import Solution
 from .._solve.translation import Translation
-from .._termination.status import Status
-from .fingerprint import Fingerprint, Probe, fingerprint
-
-Columns = dict[str, np.ndarray]
+from .columns import Columns, outcome_columns, solution_columns
+from .grid import Grid, Value
+from .meter import Meter, Metrics, joined
 
 CHUNK_BYTES = 2**24  # of game data
 MOST_IN_CHUNK = 4096
 # Up to both of these, Newton's method ends sooner without the compiler's optimiser.
 FEW_GAMES, FEW_BYTES = 1000, 2**22
-MEASURED = 64  # games at a time, since metrics may need far more memory than the games
-RESERVED = ("game", "status", "success", "iterations", "residual", "x", "expected_actions")
-_STATUS_NAMES = np.array([status.name for status in Status], object)
 
 
 class Chunk(NamedTuple):
@@ -42,44 +40,43 @@ class Chunk(NamedTuple):
     games: int
 
 
+class Demand(NamedTuple):
+    """What one game asks of the machine."""
+
+    size: int  # in bytes
+    by_newton: bool
+
+
 @dataclasses.dataclass(eq=False)
 class Job:
+    """A chunk takes three steps, which may run in different threads: draw, solve and measure."""
+
     sample: Callable[..., Any]
     n: int
-    key_data: Any
+    key_data: Any  # in NumPy, so that it travels to any worker
     key_kind: str
     options: dict[str, Any]  # of solve_batch
-    metrics: Callable[..., Any] | None
-    grid: dict[str, list[Any]]
+    metrics: Metrics | None
+    grid_values: dict[str, list[Value]]
     solutions: bool
-    x64: bool
+    x64: bool  # each step sets this anew, since such a setting belongs to its thread
     chunk_size: int = 0
     quick: bool = False
-    _programs: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+    traced: tuple[str, ...] = ()  # the names whose floats the sampler gets as tracers
+    _samplers: dict[str, Callable[..., BaseGame]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
-    @property
-    def n_points(self) -> int:
-        return math.prod(map(len, self.grid.values()))
-
-    def point(self, index: int) -> dict[str, Any]:
-        """One point of the grid. The last name varies fastest."""
-        places = np.unravel_index(index, [len(values) for values in self.grid.values()] or 1)
-        return {
-            name: values[i] for (name, values), i in zip(self.grid.items(), places, strict=False)
-        }
-
-    def grid_columns(self, chunk: Chunk) -> Columns:
-        return {
-            name: np.full(chunk.games, value, object if isinstance(value, str) else None)
-            for name, value in self.point(chunk.point).items()
-        }
+    @functools.cached_property
+    def grid(self) -> Grid:
+        return Grid(self.grid_values)
 
     def missing(self, finished: Iterable[Chunk]) -> Iterator[Chunk]:
         """Chunks of the games that the finished ones lack. They end at multiples of the size."""
         by_point = defaultdict(list)
         for chunk in sorted(finished):
             by_point[chunk.point].append(chunk)
-        for point in range(self.n_points):
+        for point in range(self.grid.size):
             first = 0
             for _, stop, games in [*by_point[point], Chunk(point, self.n, 0)]:
                 while first < stop:
@@ -88,29 +85,54 @@ class Job:
                     first += count
                 first += games
 
+    def families(self, points: Iterable[int]) -> list[list[int]]:
+        """Group the points that differ only in traced floats, and so share their programs."""
+        groups = defaultdict(list)
+        for point in points:
+            groups[repr(self._arguments(point)[0])].append(point)
+        return list(groups.values())
+
     def plan(self) -> None:
         """Trace a game of each shape, which raises any mistake early, and size the work."""
-        sizes, by_newton = [], []
+        self.traced = tuple(name for name, axis in self.grid.axes.items() if axis.is_numeric)
+        try:
+            demands = self._demands()
+        except Exception:  # the sampler may need plain floats, to branch on or to close over
+            self.traced, demands = (), []
+        demands = demands or self._demands()
+        size, share = max(demand.size for demand in demands), max(-(-self.n // 8), 64)
+        self.chunk_size = max(min(CHUNK_BYTES // size, MOST_IN_CHUNK, share), 1)
+        is_short = self.n * self.grid.size <= min(FEW_GAMES, FEW_BYTES // size)
+        self.quick = is_short and all(demand.by_newton for demand in demands)
 
-        def check(point: dict[str, Any], index: Any) -> None:
-            game, _, options = as_request(self._game(point, index), init=None, **self.options)
+    def _demands(self) -> list[Demand]:
+        demands = []
+
+        def note(fixed: dict[str, Value], floats: dict[str, jax.Array], index: jax.Array) -> None:
+            game, _, options = as_request(
+                self.game(fixed | floats, index), init=None, **self.options
+            )
             problem = Translation(game, options.dtype)
             problem.topology(options.method, options.network)
-            sizes.append(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(game)))
-            by_newton.append(may_use_newton(options) and not problem.inclusion.has_prox)
+            size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(game))
+            demands.append(Demand(size, may_use_newton(options) and not problem.inclusion.has_prox))
 
-        fixed = [[v[0]] if isinstance(v[0], float) else v for v in self.grid.values()]
-        for values in itertools.product(*fixed):
-            jax.eval_shape(functools.partial(check, dict(zip(self.grid, values, strict=True))), 0)
-        size, share = max(sizes), max(-(-self.n // 8), 64)
-        self.chunk_size = max(min(CHUNK_BYTES // size, MOST_IN_CHUNK, share), 1)
-        self.quick = all(by_newton) and self.n * self.n_points <= min(FEW_GAMES, FEW_BYTES // size)
+        for point, *_ in self.families(range(self.grid.size)):
+            fixed, floats = self._arguments(point)
+            jax.eval_shape(functools.partial(note, fixed), floats, 0)
+        return demands
+
+    def _arguments(self, point: int) -> tuple[dict[str, Value], dict[str, Value]]:
+        """The sampler's arguments that are compiled in, and the floats that are traced."""
+        values = self.grid.values(point)
+        floats = {name: values.pop(name) for name in self.traced if type(values[name]) is float}
+        return values, floats
 
     def check_randomness(self) -> None:
         """Warn of a sampler whose games do not come from its key, or not from that alone."""
 
-        def trace() -> Any:
-            draw = jax.jit(lambda index: jax.tree.leaves(self._game(self.point(0), index)))
+        def trace() -> jax.stages.Traced:
+            draw = jax.jit(lambda index: jax.tree.leaves(self.game(self.grid.values(0), index)))
             return draw.trace(np.uint32(0))
 
         first, second = trace(), trace()
@@ -129,89 +151,79 @@ class Job:
             stacklevel=3,
         )
 
-    def _game(self, point: dict[str, Any], index: Any) -> Any:
+    def game(self, arguments: dict[str, Any], index: jax.Array) -> BaseGame:
+        """Call the sampler, within a trace."""
         key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
-        return as_game(self.sample(jax.random.fold_in(key, index), **point))
+        try:
+            game = as_game(self.sample(jax.random.fold_in(key, index), **arguments))
+        except jax.errors.JAXTypeError as error:
+            error.add_note(
+                "Raised by the sampler, which must work under jax.vmap. Treat what it draws with "
+                "jax.numpy and jnp.where, and not with NumPy, float() or if."
+            )
+            raise
+        if holds_tracers(game):
+            raise TypeError(
+                "A function of the game, such as a cost, closes over an array that the sampler "
+                "draws or computes. All games of a sweep share their functions, so put the array "
+                "in params and read it there: Game([lambda x, p: (x[0] - p) ** 2], [1], "
+                "params=draw). An array that is the same in all games can also be made outside "
+                "the sampler."
+            )
+        return game
 
     def run(self, chunk: Chunk) -> Columns:
         """The rows of one chunk."""
-        with jax.enable_x64(self.x64):  # such a setting belongs to its thread
-            return self._rows(chunk)[0]
+        games = self.draw(chunk)
+        solved = self.solve(games)
+        return self.rows(chunk, solved, self.measure(games, solved))
 
-    def fingerprint(self, probe: Probe) -> Fingerprint:
-        if probe.games > self.chunk_size:
-            return dataclasses.replace(self, chunk_size=probe.games).fingerprint(probe)
+    def draw(self, chunk: Chunk) -> BaseGame:
+        if chunk.games > self.chunk_size:
+            return dataclasses.replace(self, chunk_size=chunk.games).draw(chunk)
+        fixed, floats = self._arguments(chunk.point)
+
+        def draw_all(first: jax.Array, floats: dict[str, jax.Array]) -> BaseGame:
+            numbers = first + jnp.arange(self.chunk_size, dtype=jnp.uint32)
+            return jax.vmap(lambda index: self.game(fixed | floats, index))(numbers)
+
         with jax.enable_x64(self.x64):
-            columns, games, x = self._rows(Chunk(probe.point, 0, probe.games))
-        return fingerprint(games, x, {k: v for k, v in columns.items() if is_metric(k, self.grid)})
+            program = self._samplers.setdefault(repr(fixed), jitted(draw_all, self.quick))
+            return rows_of(on_host(program(np.uint32(chunk.first), floats)), slice(chunk.games))
 
-    def _rows(self, chunk: Chunk) -> tuple[Columns, Any, Any]:
-        values, first, count = self.point(chunk.point), chunk.first, chunk.games
-        fixed = tuple((k, v) for k, v in values.items() if not isinstance(v, float))
-        real = {k: v for k, v in values.items() if isinstance(v, float)}
-        draw = functools.partial(self._draw, dict(fixed))
-        drawn = self._program(fixed, draw, self.quick)(np.uint32(first), real)
-        games = jax.tree.map(lambda leaf: leaf[:count], on_host(drawn))
-        solve: Any = solve_few if self.quick else solve_batch
-        solved = jax.tree.map(np.asarray, solve(games, **self.options))
-        columns = {
-            "game": np.arange(first, first + count),
-            **self.grid_columns(chunk),
-            "status": _STATUS_NAMES[solved.status],
-            "success": solved.status == Status.SOLVED,
-            "iterations": solved.iterations,
-            "residual": solved.residual,
-        }
-        if self.metrics is not None:
-            padding = -self.chunk_size % min(self.chunk_size, MEASURED)  # one shape compiles once
-            rows = np.minimum(np.arange(self.chunk_size + padding), count - 1)
-            found = self._program("metrics", self._measure)(
-                *jax.tree.map(lambda leaf: leaf[rows], (games, solved))
-            )
-            columns |= {name: _flat(value[:count]) for name, value in jax.device_get(found).items()}
-        if self.solutions:
-            stored = {"x": solved.x, "expected_actions": solved.expected_actions}
-            stored |= {f"multipliers_{i}": part for i, part in enumerate(solved.multipliers)}
-            columns |= {k: _flat(v) for k, v in stored.items() if v is not None and v.size}
-        return columns, games, np.where(columns["success"], solved.x.T, 0)
+    def solve(self, games: BaseGame) -> Solution:
+        solve: Callable[..., Solution] = solve_few if self.quick else solve_batch
+        with jax.enable_x64(self.x64):
+            return jax.tree.map(np.asarray, solve(games, **self.options))
 
-    def _program(self, name: Any, function: Callable[..., Any], quick: bool = False) -> Any:
-        return self._programs.setdefault(name, jitted(function, quick))
+    def measure(
+        self, games: BaseGame, solved: Solution, checkpoint: Callable[[], None] = lambda: None
+    ) -> Columns:
+        """The metrics. ``checkpoint`` is called between their parts, and may raise to end them."""
+        if self._meter is None:
+            return {}
+        parts: list[Columns] = []
+        with jax.enable_x64(self.x64):
+            for part in self._meter.parts(games, solved):
+                parts.append(part)
+                checkpoint()
+        return joined(parts)
 
-    def _draw(self, fixed: dict[str, Any], first: Any, real: dict[str, Any]) -> Any:
-        numbers = first + jnp.arange(self.chunk_size, dtype=jnp.uint32)
-        return jax.vmap(lambda index: self._game(fixed | real, index))(numbers)
+    @functools.cached_property
+    def _meter(self) -> Meter | None:
+        return (
+            None if self.metrics is None else Meter(self.metrics, self.grid.axes, self.chunk_size)
+        )
 
-    def _measure(self, games: Any, solutions: Any) -> dict[str, Any]:
-        metrics, block = self.metrics, min(self.chunk_size, MEASURED)
-        assert metrics is not None
-        found = jax.lax.map(lambda pair: metrics(*pair), (games, solutions), batch_size=block)
-        if not (
-            isinstance(found, Mapping) and all(isinstance(v, jax.Array) for v in found.values())
-        ):
-            raise TypeError(
-                "metrics(game, sol) must return a dict with a number or an array for each name."
-            )
-        for name in found:
-            check_column("A metric", name, self.grid)
-        return dict(found)
+    def rows(self, chunk: Chunk, solved: Solution, metrics: Columns) -> Columns:
+        """All columns but the grid's."""
+        numbers = {"game": np.arange(chunk.first, chunk.first + chunk.games)}
+        kept = solution_columns(solved) if self.solutions else {}
+        return numbers | outcome_columns(solved) | metrics | kept
+
+
+Keep = Callable[[Chunk, Columns], None]  # takes the rows of a finished chunk
 
 
 def as_game(drawn: Any) -> Any:
     return drawn.game() if callable(getattr(drawn, "game", None)) else drawn
-
-
-def is_metric(column: str, grid: Any) -> bool:
-    return not (column in RESERVED or column in grid or column.startswith("multipliers_"))
-
-
-def check_column(what: str, name: Any, taken: Any = ()) -> None:
-    if not isinstance(name, str):
-        raise TypeError(f"{what} must be named by a string, not {name!r}.")
-    if not is_metric(name, taken):
-        raise ValueError(f"{what} cannot be named {name!r}, which is kept for another column.")
-
-
-def _flat(values: np.ndarray) -> np.ndarray:
-    """A number, or a flat list of numbers, for each game."""
-    return values if values.ndim == 1 else values.reshape(len(values), -1)

@@ -3,43 +3,56 @@
 import dataclasses
 import hashlib
 import json
-import warnings
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._base.versions import version
 from .._game.network import Network
 from .._methods.base import Method
-from .fingerprint import PROBED, SOLVER, Fingerprint, Probe, differences
+from .fingerprint import PROBED, SOLVER, Fingerprint
 from .job import Job
 
-FORMAT, VERSION = "jaxgne-sweep", 2
+FORMAT, VERSION = "jaxgne-sweep", 3
+_COMMON = ("settings", "chunk_size", "solver", "identity", "versions")  # to versions 2 and 3
+
+
+class Checksums(NamedTuple):
+    """What versions 1 and 2 have in place of fingerprints."""
+
+    point: list[str]
+    games: int
+    game: float
+    x: float
 
 
 @dataclasses.dataclass(frozen=True)
 class Manifest:
     settings: dict[str, Any]
     chunk_size: int
-    probe: dict[str, Any]  # the grid values and the number of games of the fingerprint
-    fingerprint: Fingerprint
-    solver: int
+    solver: int  # the generation that began the folder
     identity: str  # stays as the sweep grows, and ties the chunks to it
     versions: list[dict[str, str]]  # of each installation that has added to the folder
+    fingerprints: list[Fingerprint]
+    checksums: Checksums | None = None
 
     @classmethod
-    def begun(cls, job: Job, probe: Probe, fingerprint: Fingerprint) -> Self:
-        settings, values = _settings(job), list(map(str, job.point(probe.point).values()))
-        identity = _checksum([settings, fingerprint])
-        probed = {"point": values, "games": probe.games}
-        return cls(settings, job.chunk_size, probed, fingerprint, SOLVER, identity, [_versions()])
+    def begun(cls, job: Job, fingerprints: list[Fingerprint]) -> Self:
+        identity = _checksum([_settings(job), [each.encoded() for each in fingerprints]])
+        return cls(_settings(job), job.chunk_size, SOLVER, identity, [_versions()], fingerprints)
 
-    def grown(self, job: Job) -> Self:
-        """The manifest once this job has added to the folder."""
-        versions = self.versions + [_versions()] * (_versions() not in self.versions)
+    def grown(self, job: Job, fingerprints: list[Fingerprint]) -> Self:
+        """The manifest once this job has added to the folder. It keeps its own fingerprints."""
+        known = {each.chunk_in(job) for each in self.fingerprints}
+        added = [each for each in fingerprints if each.chunk_in(job) not in known]
         return dataclasses.replace(
-            self, settings=_settings(job), chunk_size=job.chunk_size, versions=versions
+            self,
+            settings=_settings(job),
+            chunk_size=job.chunk_size,
+            versions=self.versions + [_versions()] * (_versions() not in self.versions),
+            fingerprints=self.fingerprints + added,
+            checksums=None,
         )
 
     @classmethod
@@ -49,7 +62,7 @@ class Manifest:
             if document["format"] != FORMAT or (stored := document["version"]) < 1:
                 raise ValueError
             if stored <= VERSION:
-                return cls(**(_of_version_1(document) if stored == 1 else _sound_fields(document)))
+                return cls(**_READERS[stored](document))
         except (ValueError, KeyError, TypeError, RecursionError):
             raise ValueError(
                 f"{file} is damaged or was edited. Restore it, or choose another folder."
@@ -57,77 +70,65 @@ class Manifest:
         raise ValueError(f"{file} has version {stored}, which needs a newer jaxgne.")
 
     def encoded(self) -> bytes:
-        document = {"format": FORMAT, "version": VERSION, **vars(self)}
-        return json.dumps(document | {"checksum": _checksum(vars(self))}, indent=2).encode()
+        fields = {name: getattr(self, name) for name in _COMMON}
+        fields["fingerprints"] = [each.encoded() for each in self.fingerprints]
+        document = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
+        return json.dumps(document, indent=2).encode()
 
     def check_settings(self, job: Job, folder: Path) -> None:
         """Refuse a job that is neither this sweep nor one with more games or grid values."""
         old, new = self.settings, _settings(job)
         for name in new:
             if name not in ("n", "grid") and old.get(name) != new[name]:
-                raise _refusal(folder, f"its {name} is {old.get(name)}, not {new[name]}")
+                raise refusal(folder, f"its {name} is {old.get(name)}, not {new[name]}")
         if job.n < old["n"]:
-            raise _refusal(folder, f"its n is {old['n']}, not {job.n}, and a sweep can only grow")
-        if (names := [name for name, _ in old["grid"]]) != list(job.grid):
-            raise _refusal(folder, f"its grid is over {names}, not {list(job.grid)}")
+            raise refusal(folder, f"its n is {old['n']}, not {job.n}, and a sweep can only grow")
+        if (names := [name for name, _ in old["grid"]]) != list(job.grid.axes):
+            raise refusal(folder, f"its grid is over {names}, not {list(job.grid.axes)}")
         for name, texts in old["grid"]:
-            if lost := [text for text in texts if _place(text, job.grid[name]) is None]:
-                raise _refusal(folder, f"its grid has {name}={lost[0]}, and a sweep can only grow")
-
-    def probe_in(self, job: Job) -> Probe:
-        """Where the games of the fingerprint lie in a job whose grid may have grown."""
-        point = 0
-        for text, values in zip(self.probe["point"], job.grid.values(), strict=True):
-            point = point * len(values) + (_place(text, values) or 0)
-        return Probe(point, self.probe["games"])
-
-    def check_fingerprint(self, fingerprint: Fingerprint, folder: Path) -> None:
-        old = self.fingerprint
-        differs = differences(old, fingerprint, self.settings["tol"], self.settings["float64"])
-        if not differs:
-            return
-        if old.keys() != fingerprint.keys() or "game" in differs or self.solver == SOLVER:
-            names = ", ".join(sorted(differs))
-            raise _refusal(folder, f"its games or its metrics give other numbers (in {names})")
-        warnings.warn(
-            f"{folder} was begun by a release with another solver, and its first answers "
-            "differ from today's. That is to be expected if the games have several equilibria. "
-            "If you have changed their costs or the metrics, use a new folder.",
-            stacklevel=3,
-        )
+            if lost := [text for text in texts if not job.grid.axes[name].places(text)]:
+                raise refusal(folder, f"its grid has {name}={lost[0]}, and a sweep can only grow")
 
 
-def _sound_fields(document: dict[str, Any]) -> dict[str, Any]:
-    fields = {field.name: document[field.name] for field in dataclasses.fields(Manifest)}
+def _of_version_3(document: dict[str, Any]) -> dict[str, Any]:
+    fields = _sound_fields(document, *_COMMON, "fingerprints")
+    return fields | {"fingerprints": list(map(Fingerprint.decoded, fields["fingerprints"]))}
+
+
+def _of_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    fields = _sound_fields(document, *_COMMON, "probe", "fingerprint")
+    probe, sums = fields.pop("probe"), fields.pop("fingerprint")
+    checksums = Checksums(probe["point"], probe["games"], sums["game"], sums["x"])
+    return fields | {"fingerprints": [], "checksums": checksums}
+
+
+def _of_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    settings, size, sums = (document[name] for name in ("settings", "chunk_size", "fingerprint"))
+    if document["identity"] != _checksum([settings, size, sums]):
+        raise ValueError
+    point = [texts[0] for _, texts in settings["grid"]]
+    return {
+        "settings": settings,
+        "chunk_size": size,
+        "solver": document.get("solver", 1),
+        "identity": document["identity"],
+        "versions": [dict.fromkeys(_versions(), "unknown")],
+        "fingerprints": [],
+        "checksums": Checksums(point, min(PROBED, size), sums["game"], sums["x"]),
+    }
+
+
+_READERS = {1: _of_version_1, 2: _of_version_2, 3: _of_version_3}
+
+
+def _sound_fields(document: dict[str, Any], *names: str) -> dict[str, Any]:
+    fields = {name: document[name] for name in names}
     if document["checksum"] != _checksum(fields):
         raise ValueError
     return fields
 
 
-def _of_version_1(document: dict[str, Any]) -> dict[str, Any]:
-    fields = {name: document[name] for name in ("settings", "chunk_size", "fingerprint")}
-    if document["identity"] != _checksum(list(fields.values())):
-        raise ValueError
-    return fields | {
-        "probe": {
-            "point": [texts[0] for _, texts in fields["settings"]["grid"]],
-            "games": min(PROBED, fields["chunk_size"]),
-        },
-        "solver": document.get("solver", 1),
-        "identity": document["identity"],
-        "versions": [dict.fromkeys(_versions(), "unknown")],
-    }
-
-
-def _place(text: str, values: list[Any]) -> int | None:
-    """Where a stored grid value is in a list. Whole numbers turn to floats as fractions join."""
-    for index, value in enumerate(values):
-        if text == str(value) or (isinstance(value, float) and f"{text}.0" == str(value)):
-            return index
-    return None
-
-
-def _refusal(folder: Path, cause: str) -> ValueError:
+def refusal(folder: Path, cause: str) -> ValueError:
     return ValueError(f"{folder} holds another sweep, and is left as it is: {cause}.")
 
 
@@ -148,7 +149,7 @@ def _settings(job: Job) -> dict[str, Any]:
         "arguments": {
             name: value
             for name, value in getattr(job.sample, "keywords", {}).items()
-            if isinstance(value, int | float | str) and name not in job.grid
+            if isinstance(value, int | float | str) and name not in job.grid.axes
         },
         "n": job.n,
         "key": [job.key_kind, *job.key_data.tolist()],
@@ -157,7 +158,7 @@ def _settings(job: Job) -> dict[str, Any]:
         "tol": None if options["tol"] is None else float(options["tol"]),
         "max_iter": int(options["max_iter"]),
         "network": _described(options["network"]),
-        "grid": [[name, list(map(str, values))] for name, values in job.grid.items()],
+        "grid": [[name, axis.texts] for name, axis in job.grid.axes.items()],
         "metrics": job.metrics is not None,
         "solutions": job.solutions,
         "float64": bool(job.x64),

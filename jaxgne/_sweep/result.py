@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base.extras import extra
-from .job import Chunk, Columns
-from .store import read_chunk
+from .columns import Columns, Kinds, kinds_of, merged
+from .grid import Grid
+from .job import Chunk
+from .store import Index
 
 
 class Sweep(Mapping[str, np.ndarray]):
@@ -24,31 +25,46 @@ class Sweep(Mapping[str, np.ndarray]):
         seconds: The time after that.
     """
 
-    def __init__(self) -> None:
-        self._chunks: dict[Chunk, Columns | Path] = {}
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._chunks: dict[Chunk, Columns | Index] = {}
+        self._kinds: Kinds = {}  # of all columns but the grid's
         self.counts: Counter[str] = Counter()
         self.computed, self.compile_seconds, self.seconds = 0, 0.0, 0.0
 
-    def _add(self, chunk: Chunk, rows: Columns | Path, statuses: Counter[str]) -> None:
+    def _hold(self, chunk: Chunk, rows: Columns) -> None:
+        """Add a chunk whose rows stay in memory."""
+        self._add(chunk, rows, Counter(rows["status"].tolist()), kinds_of(rows))
+
+    def _add(
+        self, chunk: Chunk, rows: Columns | Index, statuses: Counter[str], kinds: Kinds
+    ) -> None:
         self._chunks[chunk] = rows
+        self._kinds = merged([self._kinds, kinds])
         self.counts.update(statuses)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[Chunk, Columns]]:
-        for chunk, rows in sorted(self._chunks.items()):
-            yield chunk, read_chunk(rows, names) if isinstance(rows, Path) else rows
+        """For each chunk, those of the named columns that its point of the grid has."""
+        for chunk, source in sorted(self._chunks.items()):
+            rows = source.read(chunk, names) if isinstance(source, Index) else source
+            yield chunk, {n: self._kinds[n].holding(rows[n]) for n in names if n in rows}
 
     def _parts(self, name: str) -> Iterator[np.ndarray]:
         return (rows[name] for _, rows in self._tables([name]))
 
     def __getitem__(self, name: str) -> np.ndarray:
-        parts = list(self._parts(name))
-        if len({part.shape[1:] for part in parts}) == 1:
-            return np.concatenate(parts)
-        return np.fromiter((row for part in parts for row in part), object)  # a grid over sizes
+        if name not in self:
+            raise KeyError(name)
+        if name in self._grid.axes:
+            chunks = sorted(self._chunks)
+            return np.concatenate([self._grid.columns(c.point, c.games)[name] for c in chunks])
+        return _joined([(chunk.games, rows.get(name)) for chunk, rows in self._tables([name])])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._kinds or name in self._grid.axes
 
     def __iter__(self) -> Iterator[str]:
-        rows = self._chunks[min(self._chunks)]
-        return iter(read_chunk(rows) if isinstance(rows, Path) else rows)
+        return iter(dict.fromkeys(["game", *self._grid.axes, *self._kinds]))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
@@ -61,3 +77,15 @@ class Sweep(Mapping[str, np.ndarray]):
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {name}" for name, count in self.counts.most_common())
         return f"Sweep({self.counts.total()} games: {counts}; columns: {', '.join(self)})"
+
+
+def _joined(parts: list[tuple[int, np.ndarray | None]]) -> np.ndarray:
+    """One column from each chunk's number of games and its values, with NaN where it has none."""
+    present = [values for _, values in parts if values is not None]
+    shapes = {values.shape[1:] for values in present}
+    shape = shapes.pop() if len(shapes) == 1 else (0,)
+    gap = present[0].dtype if present[0].dtype.kind == "f" else float
+    filled = [np.full((games, *shape), np.nan, gap) if v is None else v for games, v in parts]
+    if shapes:  # a grid over sizes
+        return np.fromiter((row for values in filled for row in values), object)
+    return np.concatenate(filled)

@@ -1,28 +1,25 @@
 """A sweep's folder: a manifest, and a Parquet file for each chunk.
 
-A file appears whole or not at all, and its name holds a checksum of the sweep's identity, its place
-and its bytes. Its rows say which games it holds, and the place in its name only sorts it, so a file
-is renamed when the grid grows around it. Every other name starts with "_" or ".", which Parquet
+A file appears whole or not at all. Every name but a chunk's starts with "_" or ".", which Parquet
 readers skip.
 """
 
 import contextlib
-import hashlib
+import dataclasses
 import os
-import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from .._base.extras import extra
-from .job import Chunk, Columns, Job
+from .chunk_file import PATTERN, encoded, file_name, is_sound, place_of, read_chunk, read_kinds
+from .columns import Columns, Kinds
+from .grid import Grid
+from .job import Chunk, Job
 from .manifest import Manifest
 
 MANIFEST = "_manifest.json"
-_CHUNK = re.compile(r"chunk-(\d{8}(?:-\d{10})?)-[0-9a-f]{16}\.parquet")  # version 1 has one number
 
 
 class Stored(NamedTuple):
@@ -31,15 +28,53 @@ class Stored(NamedTuple):
     chunk: Chunk
     file: Path
     statuses: Counter[str]
-    retyped: bool  # whether the grid's whole numbers have since become floats
+    kinds: Kinds
+
+
+@dataclasses.dataclass
+class Index:
+    """The file of each chunk, by its place in one grid. A later sweep may rename the files."""
+
+    folder: Path
+    identity: str
+    grid: Grid
+    files: dict[Chunk, Path] = dataclasses.field(default_factory=dict)
+
+    def scan(self) -> list[Stored]:
+        """The chunks at this grid's points, without those that are damaged or repeat games."""
+        sound = [file for file in self.folder.glob(PATTERN) if is_sound(file, self.identity)]
+        ends: dict[int, int] = defaultdict(int)
+        found = []
+        for first, file, texts, statuses in sorted(map(self._summary, sound)):
+            point = next((point for point in self.grid.points(texts) if ends[point] <= first), None)
+            if point is not None:
+                ends[point] = first + statuses.total()
+                chunk = Chunk(point, first, statuses.total())
+                found.append(Stored(chunk, file, statuses, read_kinds(file)))
+        return found
+
+    def read(self, chunk: Chunk, names: Collection[str]) -> Columns:
+        with contextlib.suppress(FileNotFoundError):
+            return read_chunk(self.files[chunk], names)
+        self.files |= {stored.chunk: stored.file for stored in self.scan()}
+        if not self.files[chunk].exists():
+            raise FileNotFoundError(
+                f"{self.folder} no longer holds the rows of this result. Run the sweep again."
+            )
+        return read_chunk(self.files[chunk], names)
+
+    def _summary(self, file: Path) -> tuple[int, Path, list[str], Counter[str]]:
+        """A file's first game, grid values and statuses."""
+        rows = read_chunk(file, ["game", "status", *self.grid.axes])
+        texts = [str(rows[name][0]) for name in self.grid.axes]
+        return int(rows["game"][0]), file, texts, Counter(rows["status"].tolist())
 
 
 class Store:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self.arrow, self.parquet = (extra(name, "sweep") for name in ("pyarrow", "pyarrow.parquet"))
+        extra("pyarrow.parquet", "sweep")  # so that its lack shows before any work
         self.lock = extra("filelock", "sweep")
-        self.identity = ""
 
     def manifest(self) -> Manifest | None:
         """The manifest, or None for a folder that is missing or empty."""
@@ -67,66 +102,29 @@ class Store:
                 manifest.check_settings(job, self.path)
             yield manifest
 
-    def begin(self, job: Job, manifest: Manifest) -> list[Stored]:
-        """The finished chunks. Unless they are all, the folder is laid out for the rest."""
-        self.identity = manifest.identity
-        found, grown = list(self._sound_chunks(job)), manifest.grown(job)
-        if grown.settings == manifest.settings and not any(job.missing(s.chunk for s in found)):
-            return found
-        self._write(MANIFEST, grown.encoded())
-        return [self._placed(stored, job) for stored in reversed(found)]  # places mostly rise
+    def index(self, manifest: Manifest, grid: Grid) -> Index:
+        return Index(self.path.absolute(), manifest.identity, grid)
 
-    def add(self, chunk: Chunk, columns: Columns) -> Path:
-        def column(values: np.ndarray) -> Any:
-            if values.ndim == 1:
-                return self.arrow.array(values)
-            ends = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-            return self.arrow.ListArray.from_arrays(ends, values.ravel())
+    def hide_others(self, index: Index) -> None:
+        """Take the chunks that are damaged, or repeat games, out of the table."""
+        for file in set(index.folder.glob(PATTERN)) - set(index.files.values()):
+            file.replace(file.with_name(f".damaged-{file.name}"))
 
-        sink = self.arrow.BufferOutputStream()
-        self.parquet.write_table(self.arrow.table({k: column(v) for k, v in columns.items()}), sink)
-        content = sink.getvalue().to_pybytes()
-        return self._write(self._name(_place(chunk), content), content)
+    def lay_out(self, manifest: Manifest, index: Index, stored: list[Stored], kinds: Kinds) -> None:
+        """Make the folder what it would be had it been begun with this grid and these columns."""
+        self._write(MANIFEST, manifest.encoded())
+        for chunk, file, _, old_kinds in reversed(stored):  # places mostly rise
+            if old_kinds != kinds:
+                self.add(index, chunk, read_chunk(file), kinds)
+                file.unlink()
+            elif not file.name.startswith(f"chunk-{place_of(chunk)}-"):
+                name = file_name(index.identity, place_of(chunk), file.read_bytes())
+                index.files[chunk] = file.replace(index.folder / name)
 
-    def _sound_chunks(self, job: Job) -> Iterator[Stored]:
-        """Damaged chunks are hidden, to be done again, and so are those that repeat games."""
-        points = defaultdict(list)  # a grid may name a value twice
-        for index in range(job.n_points):
-            points[tuple(job.point(index).values())].append(index)
-        ends: dict[int, int] = defaultdict(int)
-        for first, file, values, statuses in sorted(self._contents(job)):
-            point = next((point for point in points[values] if ends[point] <= first), None)
-            if point is None or first + statuses.total() > job.n:
-                _hide(file)
-                continue
-            ends[point] = first + statuses.total()
-            retyped = list(map(type, values)) != list(map(type, job.point(point).values()))
-            yield Stored(Chunk(point, first, statuses.total()), file, statuses, retyped)
-
-    def _contents(self, job: Job) -> Iterator[tuple[int, Path, tuple[Any, ...], Counter[str]]]:
-        """The first game, grid values and statuses of each file that matches its checksum."""
-        for file in list(self.path.glob("chunk-*.parquet")):
-            found = _CHUNK.fullmatch(file.name)
-            if found and file.name == self._name(found[1], file.read_bytes()):
-                rows = read_chunk(file, ["game", "status", *job.grid])
-                values = tuple(rows[name].item(0) for name in job.grid)
-                yield int(rows["game"][0]), file, values, Counter(rows["status"].tolist())
-            else:
-                _hide(file)
-
-    def _placed(self, stored: Stored, job: Job) -> Stored:
-        """Give a chunk the name and the types that it would have in a sweep begun as this job."""
-        chunk, file = stored.chunk, stored.file
-        if stored.retyped:
-            file = self.add(chunk, read_chunk(file) | job.grid_columns(chunk))
-            stored.file.unlink()
-        elif not file.name.startswith(f"chunk-{_place(chunk)}-"):
-            file = file.replace(self.path / self._name(_place(chunk), file.read_bytes()))
-        return stored._replace(file=file)
-
-    def _name(self, place: str, content: bytes) -> str:
-        salt = f"{self.identity}/{int(place) if place.isdecimal() else place}/"
-        return f"chunk-{place}-{hashlib.sha256(salt.encode() + content).hexdigest()[:16]}.parquet"
+    def add(self, index: Index, chunk: Chunk, rows: Columns, kinds: Kinds) -> None:
+        content = encoded(rows | index.grid.cells(chunk.point, chunk.games), kinds)
+        name = file_name(index.identity, place_of(chunk), content)
+        index.files[chunk] = self._write(name, content).absolute()
 
     def _write(self, name: str, content: bytes) -> Path:
         partial = self.path / ".partial"
@@ -144,17 +142,3 @@ class Store:
         finally:
             with contextlib.suppress(OSError):
                 partial.unlink(missing_ok=True)
-
-
-def read_chunk(file: Path, names: list[str] | None = None) -> Columns:
-    table = extra("pyarrow.parquet", "sweep").ParquetFile(file).read(names)
-    columns = {name: table[name].to_numpy() for name in table.column_names}
-    return {k: np.stack(v) if isinstance(v[0], np.ndarray) else v for k, v in columns.items()}
-
-
-def _place(chunk: Chunk) -> str:
-    return f"{chunk.point:08}-{chunk.first:010}"
-
-
-def _hide(file: Path) -> None:
-    file.replace(file.with_name(f".damaged-{file.name}"))

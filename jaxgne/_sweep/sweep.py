@@ -4,7 +4,6 @@ import contextlib
 import numbers
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,11 +18,13 @@ from .._methods.base import Method
 from .._solve.request import DEFAULT_MAX_ITER
 from .._solvers.auto import Auto
 from .cluster import Cluster
-from .fingerprint import PROBED, Probe
-from .job import Job, check_column
+from .columns import Columns
+from .fingerprint import Fingerprint, Trial, probe_at
+from .grid import as_lists
+from .job import Chunk, Job
 from .local import run_here
-from .manifest import Manifest
 from .result import Sweep
+from .resume import open_folder
 from .store import Store
 
 
@@ -76,37 +77,36 @@ def sweep(
         "network": network,
     }
     key_data, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
-    job = Job(sample, n, key_data, kind, options, metrics, _as_grid(grid), bool(solutions), wide)
+    job = Job(sample, n, key_data, kind, options, metrics, as_lists(grid), bool(solutions), wide)
     job.plan()
     size = job.chunk_size if chunk_size is None else as_count("chunk_size", chunk_size)
     job.chunk_size = min(size, n)
     if n > 1:
         job.check_randomness()
     cluster = None if client is None else Cluster(client)
-    store, result = None if out is None else Store(out), Sweep()
+    store, result = None if out is None else Store(out), Sweep(job.grid)
 
     with contextlib.ExitStack() as stack:
         manifest = stack.enter_context(store.writing(job)) if store else None
         if manifest and manifest.settings["n"] == n:
             job.chunk_size = manifest.chunk_size
-        bar = stack.enter_context(_progress_bar(n * job.n_points, progress))
-        probe = manifest.probe_in(job) if manifest else Probe(0, min(PROBED, job.chunk_size))
-        fingerprint = job.fingerprint(probe)
-        if store:
-            manifest = manifest or Manifest.begun(job, probe, fingerprint)
-            manifest.check_fingerprint(fingerprint, store.path)
-            for stored in store.begin(job, manifest):
-                result._add(stored.chunk, stored.file, stored.statuses)
+        bar = stack.enter_context(_progress_bar(n * job.grid.size, progress))
+        first = Trial.of(job, probe_at(job, 0))  # this compiles, and raises any mistake early
+        save = open_folder(job, store, manifest, first, result) if store else result._hold
         ready, missing = time.perf_counter(), job.missing(list(result._chunks))
         bar.set_description("solving", refresh=False)
         bar.reset()
         bar.update(result.counts.total())
-        runs = cluster.run(job, missing, probe, fingerprint) if cluster else run_here(job, missing)
-        for chunk, rows in stack.enter_context(contextlib.closing(runs)):
-            statuses = Counter(rows["status"].tolist())
-            result._add(chunk, store.add(chunk, rows) if store else rows, statuses)
+
+        def keep(chunk: Chunk, rows: Columns) -> None:
+            save(chunk, rows)
             result.computed += chunk.games
             bar.update(chunk.games)
+
+        if cluster:
+            cluster.run(job, missing, Fingerprint.of(job, first), keep)
+        else:
+            run_here(job, missing, keep)
     result.compile_seconds, result.seconds = ready - began, time.perf_counter() - ready
     return result
 
@@ -128,20 +128,3 @@ def _as_key(key: Any) -> Any:
     ):
         raise TypeError(f"key must be one JAX key or a whole number, not {brief(key)}.")
     return key
-
-
-def _as_grid(grid: Any) -> dict[str, list[Any]]:
-    if not isinstance(grid, Mapping | None):
-        raise TypeError("grid must be a dict with a list of values for each name.")
-    lists = {}
-    for name, values in (grid or {}).items():
-        check_column("A grid's parameter", name)
-        array = np.asarray(values)
-        if array.ndim != 1 or not len(array) or array.dtype.kind not in "biufU":
-            raise ValueError(
-                f"grid[{name!r}] must be a list of numbers or of strings, and not empty."
-            )
-        if array.dtype.kind == "f" and np.isnan(array).any():
-            raise ValueError(f"grid[{name!r}] contains NaN.")
-        lists[name] = array.tolist()
-    return lists

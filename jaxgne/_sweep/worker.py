@@ -8,8 +8,10 @@ import jax
 
 from .._base.extras import extra
 from .._base.versions import version
-from .fingerprint import SOLVER, Fingerprint, Probe
-from .job import Chunk, Columns, Job
+from .columns import Columns
+from .comparison import compare
+from .fingerprint import SOLVER, Trial
+from .job import Chunk, Job
 
 # These change the numbers that a key gives, or the arithmetic. The job itself sets float64.
 SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision")
@@ -22,7 +24,7 @@ class Report(NamedTuple):
 
     address: str
     environment: dict[str, Any]
-    fingerprint: Fingerprint
+    changed: frozenset[str]  # what differs from the client's fingerprint
 
 
 def environment() -> dict[str, Any]:
@@ -31,18 +33,18 @@ def environment() -> dict[str, Any]:
     return versions | {"solver": SOLVER} | {name: jax.config.values.get(name) for name in SETTINGS}
 
 
-def run_chunk(blob: bytes, probe: Probe, chunk: Chunk) -> tuple[Report, Columns]:
+def run_chunk(blob: bytes, chunk: Chunk) -> tuple[Report, Columns]:
     address = extra("distributed", "cluster").get_worker().address
     try:
         with _UNPACKING:
-            job, fingerprint = _unpacked(blob, probe)
+            job, changed = _unpacked(blob)
     except Exception as error:  # the client has done the same, so the cause lies here
         raise ValueError(f"The worker {address} cannot run the sweep: {error!r}.") from error
-    return Report(address, environment(), fingerprint), job.run(chunk)
+    return Report(address, environment(), changed), job.run(chunk)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(blob: bytes, probe: Probe) -> tuple[Job, Fingerprint]:
+def _unpacked(blob: bytes) -> tuple[Job, frozenset[str]]:
     """Once for each worker, since fresh copies of the functions would compile again."""
-    job = extra("cloudpickle", "cluster").loads(blob)
-    return job, job.fingerprint(probe)
+    job, fingerprint = extra("cloudpickle", "cluster").loads(blob)
+    return job, compare(job, fingerprint, Trial.of(job, fingerprint.chunk_in(job))).changed
