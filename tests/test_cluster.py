@@ -10,6 +10,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne._sweep import worker
+from jaxgne._sweep.store import Store
 
 from .samples import market
 
@@ -90,3 +91,18 @@ def test_a_worker_with_another_jax_is_refused(staffed, monkeypatch):
     )
     with pytest.raises(ValueError, match=r"worker 0 at .* is 1, but the client's 2"):
         gne.sweep(market, client=staffed, **OPTIONS)
+
+
+def test_ctrl_c_keeps_the_chunks_that_have_come_back(staffed, tmp_path, monkeypatch):
+    add = Store.add
+
+    def add_until_interrupted(*arguments):
+        if list(tmp_path.glob("chunk-*")):
+            raise KeyboardInterrupt
+        add(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "add", add_until_interrupted)
+        gne.sweep(market, client=staffed, out=tmp_path, **OPTIONS)
+    kept = len(pd.read_parquet(tmp_path))
+    assert 0 < kept == 40 - gne.sweep(market, client=staffed, out=tmp_path, **OPTIONS).computed
