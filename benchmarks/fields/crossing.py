@@ -35,6 +35,19 @@ def draw(seed=0, n_vehicles=3, horizon=20):
     return Crossing(np.c_[position, heading, speed], path, step)
 
 
+def draw_hostile(seed, horizon=20):
+    """Two to four vehicles, all on a collision course. Every fourth draw is exactly symmetric."""
+    rng, count, step = np.random.default_rng(seed), 2 + seed % 3, 4 / horizon
+    spread = rng.uniform(-1, 1, (4, count)) * (seed % 4 > 0)
+    heading = 2 * np.pi * np.arange(count) / count + 0.4 * spread[0]
+    speed, lane = rng.uniform(3, 5) * (1 + 0.1 * spread[1]), spread[2]
+    distance = speed * (rng.uniform(1.8, 2.4) + 0.15 * spread[3])
+    ahead, right = np.c_[np.cos(heading), np.sin(heading)], np.c_[np.sin(heading), -np.cos(heading)]
+    position = lane[:, None] * right - distance[:, None] * ahead
+    path = position + step * np.arange(1, horizon + 1)[:, None, None] * speed[:, None] * ahead
+    return Crossing(np.c_[position, heading, speed], path, step)
+
+
 def positions(x, crossing):
     def move(state, control):
         east, north, heading, speed = state
@@ -68,9 +81,43 @@ def game(crossing):
     horizon, count, _ = crossing.path.shape
     box, apart = (
         gne.Box(-crossing.max_control, crossing.max_control),
-        gne.ConvexInequality(too_close),
+        gne.Inequality(too_close),
     )
     return gne.Game(costs(count), [2 * horizon] * count, crossing, box, [apart])
+
+
+def dynamic_game(crossing):
+    """The same game, step by step. The straight paths go on beyond the horizon."""
+    horizon, count, _ = crossing.path.shape
+    first, second = np.triu_indices(count, 1)
+
+    def move(x, u, t, crossing):
+        speed, heading = (x[:, :1:-1] + crossing.step * u.reshape(count, 2)).T
+        velocity = speed[:, None] * jnp.c_[jnp.cos(heading), jnp.sin(heading)]
+        return jnp.c_[x[:, :2] + crossing.step * velocity, heading, speed]
+
+    def error(vehicle, x, t, crossing):
+        straight = crossing.start[:, :2] + t * (crossing.path[0] - crossing.start[:, :2])
+        return jnp.sum((x[:, :2] - straight)[vehicle] ** 2)
+
+    def stage(vehicle, x, u, t, crossing):
+        effort = jnp.sum(u.reshape(count, 2)[vehicle] ** 2)
+        return error(vehicle, x, t, crossing) + crossing.effort_weight * effort
+
+    def overlap(x, t, crossing):
+        return crossing.least_distance**2 - jnp.sum((x[first, :2] - x[second, :2]) ** 2, axis=1)
+
+    return gne.DynamicGame(
+        move,
+        [partial(stage, vehicle) for vehicle in range(count)],
+        [2] * count,
+        crossing.start,
+        horizon,
+        crossing,
+        final_costs=[partial(error, vehicle) for vehicle in range(count)],
+        input_bounds=gne.Box(-crossing.max_control, crossing.max_control),
+        state_constraints=[gne.Inequality(overlap)],
+    )
 
 
 def answer(crossing, start=None):

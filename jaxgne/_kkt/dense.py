@@ -45,6 +45,9 @@ class Dense(Jacobian):
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    def dense(self, like: Array) -> Array:
+        return self.matrix
+
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
         shift = namespace(diagonal).diag(diagonal)
         solve = factorise(scale[:, None] * self.matrix * scale + shift)

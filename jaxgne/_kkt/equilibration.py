@@ -14,7 +14,9 @@ from .._problem.complementarity import Complementarity
 from .model import LinearModel
 
 SEED_ROUNDS = 3  # in which unknowns with no constant term take a scale from their neighbours
-MOST_ROUNDS = 12
+MOST_ROUNDS = 20
+NEGLIGIBLE = 0.6  # a power of the rounding unit
+MOST_SHORTFALL = 10  # how many scales a violated constraint may lie away
 
 
 class Equilibration(NamedTuple):
@@ -55,6 +57,7 @@ def equilibrate(problem: Complementarity, model: LinearModel) -> Equilibration:
     """Scales that are just long enough to correct each condition that does not hold."""
     xp, width = problem.xp, problem.width
     data, is_unmet = _data(problem, model)
+    is_violated = problem.is_constraint & (_violation(problem, model) > 0)
     least_cost = _largest_cost(problem, model.omega, data)
 
     def improve(last: _Round) -> _Round:
@@ -64,13 +67,16 @@ def equilibrate(problem: Complementarity, model: LinearModel) -> Equilibration:
         shortfall = finite_or(data / rows)
         needed = xp.maximum((shortfall * is_unmet).max(), least_cost)
         level = xp.where(sets_level, positive_or(needed, positive_or(shortfall.max(), 1)), 1)
+        # Constant terms that are only noise can mislead the seeds, and so the level.
+        still_short = xp.maximum((shortfall * is_violated).max() / MOST_SHORTFALL, 1)
+        level = xp.where(last.number > SEED_ROUNDS + 2, still_short, level)
         old, cost = last.scale * level, last.cost * level
 
         wanted = cost / (rows * level + data)
         balanced = xp.where(is_seeding, old, _geometric_mean(old, wanted))
         new = positive_or(xp.where(old > 0, balanced, wanted), old)
         new = xp.where((new == 0) & sets_level, positive_or(width, 1), new)
-        is_settled = ((new < 2 * old) & (old < 2 * new)).all() & ~is_seeding
+        is_settled = ((new < 2 * old) & (old < 2 * new)).all() & ~is_seeding & (still_short < 2)
         number = xp.where((new > 0).all() & is_seeding, SEED_ROUNDS, last.number + 1)
         return _Round(new, cost, is_settled, number)
 
@@ -85,12 +91,28 @@ def equilibrate(problem: Complementarity, model: LinearModel) -> Equilibration:
 def _data(problem: Complementarity, model: LinearModel) -> tuple[Array, Array]:
     """The size of each condition's constant term or violation, and whether it calls for a move."""
     xp, (quantity, multiplier) = problem.xp, problem.pair(model.omega, model.value)
-    violation = abs(quantity - xp.clip(quantity, problem.lower, problem.upper))
+    violation = _violation(problem, model)
     residual = finite_or(xp.where(problem.is_constraint, violation, abs(multiplier)))
     data = xp.maximum(model.constant, residual)
     can_move = xp.where(multiplier > 0, quantity < problem.upper, quantity > problem.lower)
     is_unmet = xp.where(problem.is_constraint, (violation > 0) | (multiplier != 0), can_move)
-    return xp.where(data > model.rounding, data, 0), is_unmet
+    return xp.where(data > xp.maximum(model.rounding, _noise(problem, model)), data, 0), is_unmet
+
+
+def _noise(problem: Complementarity, model: LinearModel) -> Array:
+    """A constraint that starts on its bound, but for rounding, must not set the decisions' scale.
+
+    Its constant term is compared with the effect of the moves that the costs alone call for.
+    """
+    xp, newton = problem.xp, finite_or(abs(model.value / model.jacobian.diagonal()))
+    moves = xp.minimum(newton, xp.minimum(xp.maximum(abs(model.omega), 1), problem.width))
+    effect = model.jacobian.magnitude(problem.is_decision * moves)
+    return xp.where(problem.is_constraint, problem.eps**NEGLIGIBLE * effect, 0)
+
+
+def _violation(problem: Complementarity, model: LinearModel) -> Array:
+    quantity, _ = problem.pair(model.omega, model.value)
+    return abs(quantity - problem.xp.clip(quantity, problem.lower, problem.upper))
 
 
 def _largest_cost(problem: Complementarity, omega: Array, data: Array) -> Array:

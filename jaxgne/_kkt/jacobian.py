@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import jax
 
-from .._base.arrays import FALSE, Array
+from .._base.arrays import FALSE, Array, namespace
 from .._base.pytree import Pytree, static
 from .._jax.backend import Host
 from .._jax.closure import Closure
-from .._linalg.dense import Operator
+from .._linalg.dense import Operator, as_matrix
 
 
 class Jacobian(Pytree):
@@ -27,6 +27,10 @@ class Jacobian(Pytree):
 
     def diagonal(self) -> Array:
         raise NotImplementedError
+
+    def dense(self, like: Array) -> Array:
+        """The matrix itself, for a small game."""
+        return as_matrix(self.__matmul__, like)
 
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
         """The map T(TKT + diag(diagonal))⁻¹T, for T = diag(scale)."""
@@ -68,6 +72,9 @@ class Compiled(Jacobian):
     def _diagonal(self) -> Array:
         return self.host.call(self.form.diagonal, self.inner)
 
+    def dense(self, like: Array) -> Array:
+        return self.host.call(self.form.dense, self.inner, like)
+
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
         solve = self.host.run(_factorised, self.inner, scale, diagonal)
         return lambda target: self.host.call(Closure.__call__, solve, target)
@@ -94,6 +101,9 @@ class Shifted(Jacobian):
 
     def diagonal(self) -> Array:
         return self.inner.diagonal() + self.shift
+
+    def dense(self, like: Array) -> Array:
+        return self.inner.dense(like) + namespace(self.shift).diag(self.shift)
 
     def factorise(self, scale: Array, diagonal: Array) -> Operator:
         return self.inner.factorise(scale, diagonal + self.shift * scale**2)

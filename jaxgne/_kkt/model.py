@@ -99,7 +99,10 @@ class Linearisation:
         hidden = xp.where(
             problem.is_decision, xp.maximum(size, xp.minimum(largest, to_bound)), size
         )
-        rounding = CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(hidden)
+        errors = CANCELLATION_ERRORS * problem.eps * hidden
+        if not problem.inclusion.affine_constraints:  # the move off the bounds is an error too
+            errors = errors + 2 * abs(problem.off_bounds(omega) - omega)
+        rounding = jacobian.magnitude(errors)
         return xp.where(rounding * largest <= (size * constant).max(), rounding, 0)
 
 

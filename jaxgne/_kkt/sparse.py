@@ -101,6 +101,9 @@ class SparseOnHost(Jacobian):
     def diagonal(self) -> Any:
         return self._diagonal
 
+    def dense(self, like: Any) -> Any:
+        return self @ np.eye(len(like))
+
     @functools.cached_property
     def _diagonal(self) -> np.ndarray:
         return self.matrix.signed.diagonal().astype(self.dtype)

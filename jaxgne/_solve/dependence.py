@@ -68,7 +68,7 @@ def is_at_vertex(
 
     # Multiples of one row make the same angle with a random move. So any odd function of that
     # angle cancels among copies, and by a chance of 0 among other rows.
-    move = problem.is_decision * _noise(problem) * system.scaling**-0.5
+    move = (problem.is_decision & can_leave) * _noise(problem) * system.scaling**-0.5
     size = jacobian.magnitude(abs(move))
     marks = size * jnp.sin(7 * (jacobian @ move) / size)
     by_rows = jnp.where(~problem.is_decision & can_leave & (size > 0), dependence * marks, 0).sum()

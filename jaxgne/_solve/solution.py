@@ -79,7 +79,7 @@ class Solution(Pytree):
         """What happened and what to do next: in a batch, a line for each status that occurs."""
         operations = Operations(int(np.max(self._operations, initial=0)))
         if np.ndim(self.status) == 0:
-            return advice(Status(int(self.status)), operations)
+            return self._violated_row() + advice(Status(int(self.status)), operations)
         counts = _counts(self.status).items()
         return "\n".join(f"{n} {status.name}: {advice(status, operations)}" for status, n in counts)
 
@@ -127,6 +127,27 @@ class Solution(Pytree):
             return actions[np.argsort(-shares, kind="stable")[: np.sum(shares > threshold)]]
 
         return kept(actions, shares)
+
+    def _violated_row(self) -> str:
+        """A sentence on the first row that presolve has marked by an infinite multiplier."""
+        if int(self.status) not in (Status.INFEASIBLE, Status.MAX_ITER):
+            return ""
+        for number, multipliers in enumerate((*self.multipliers, *self._private)):
+            if len(marked := np.argwhere(np.isinf(np.atleast_1d(multipliers)))):
+                row = ", ".join(map(str, marked[0]))
+                name = self._name_of_constraint(number)
+                return f"No decision moves row [{row}] of {name}, and that row is violated. "
+        return ""
+
+    def _name_of_constraint(self, number: int) -> str:
+        if number >= len(self.multipliers):
+            return "a local set"
+        if self.states is None:
+            return f"shared[{number}]"
+        return (
+            f"constraint {number} (counting the state_constraints, then the stage_constraints and "
+            "the final_constraints)"
+        )
 
     def _of_distribution(self, function: Callable[..., Any], *more: Any) -> Any:
         """Apply ``function(actions, probabilities, *more)`` to each game."""

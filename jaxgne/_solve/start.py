@@ -47,8 +47,10 @@ def as_start(
             "init solves a game whose players have other names, shapes or order. Pass a dict, such "
             "as init.decisions, in its place."
         )
-    for leaf in jax.tree.leaves((init.x, init.multipliers)):
-        require(np.isfinite, "init is a solution that holds NaN or infinity", leaf)
+    message = "init is a solution that holds NaN or infinity"
+    require(np.isfinite, message, init.x)
+    for multipliers in init.multipliers:
+        require(lambda values: ~np.isnan(values), message, multipliers)
     return start_from(init)
 
 
@@ -95,5 +97,6 @@ def given_point(
                 continue
             raise ValueError(f"init solves a game with other {kind}. Pass init.x in its place.")
         for index, value in zip(places, values, strict=True):
-            parts[index] = value.astype(zero.dtype)
+            # An infinite multiplier only marks a row that was violated.
+            parts[index] = jnp.where(jnp.isinf(value), 0, value).astype(zero.dtype)
     return jax.tree.unflatten(structure, parts)

@@ -18,7 +18,7 @@ from .._solve.solution import Solution
 from .columns import Columns, solution_columns
 from .job import Chunk, Job
 
-SOLVER = 3  # rises whenever a release may pick another of several equilibria
+SOLVER = 4  # rises whenever a release may pick another of several equilibria
 
 # The rest is part of the stored format.
 PROBED = 4  # games in a fingerprint

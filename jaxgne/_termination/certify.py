@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._base.arrays import FALSE, Array, first_of
 from .._base.pytree import Pytree, static
 from .._problem.complementarity import Complementarity
@@ -17,6 +19,20 @@ class Candidate(Pytree):
     escaped: Array = FALSE  # whether its iterates left for infinity
     broke_down: Array = FALSE  # whether a step led to NaN or infinity
     knows_curvature: bool = static(default=False)  # whether the second-order test is needless
+
+    def with_violated_rows(self, problem: Complementarity, is_violated: Array) -> "Candidate":
+        """Fail the point for rows that no decision moves, and mark them with infinite multipliers.
+
+        Only an affine row is sure to be constant, and so proves a conflict.
+        """
+        xp, found, fails = problem.xp, self.optimality, is_violated.any()
+        found = found._replace(
+            omega=xp.where(is_violated, np.inf, found.omega),
+            residual=xp.maximum(found.residual, fails),
+            is_accurate=found.is_accurate & ~fails,
+        )
+        conflict = self.conflict | (fails & problem.inclusion.affine_constraints)
+        return self._replace(optimality=found, conflict=conflict)
 
 
 class Verdict(NamedTuple):

@@ -10,7 +10,7 @@ from ..._kkt.model import Linearisation, LinearModel
 from ..._problem.complementarity import Complementarity
 from ..base import Task
 from .barrier import Barrier, Iterate
-from .thresholds import FAR, LARGEST_SCALE, MOST_PROBES, STEEPEST, WARM_DEPTH
+from .thresholds import FAR, FLATTEST, LARGEST_SCALE, MOST_PROBES, STEEPEST, WARM_DEPTH
 
 
 class Setup(NamedTuple):
@@ -23,6 +23,7 @@ class Setup(NamedTuple):
     scaling: Equilibration  # likewise
     near: Array  # how large each unknown may be before it counts as far from the start
     barrier: Barrier
+    is_elastic: Array | None = None  # None in a program that has no recovery
 
 
 def set_up(
@@ -60,11 +61,28 @@ def first_point(setup: Setup, warm: Array) -> Iterate:
     return setup.barrier.start(origin.omega, origin.value, depth, target, keeps_duals=warm)
 
 
+def where_defined(problem: Complementarity, omega: Array) -> Array:
+    """ω, or a point inside the local sets if B or its slope is not finite at ω.
+
+    That is so for a logarithm or a root at its bound of 0.
+    """
+    if problem.affine:
+        return omega
+    value, slope = problem.along(omega, problem.interior - omega)
+    return problem.xp.where(problem.xp.isfinite(value + slope).all(), omega, problem.interior)
+
+
 def pushed_inside(problem: Complementarity, omega: Array) -> Array:
     """Move decisions off their bounds by 1, or to the middle of a narrower range."""
     xp, room = problem.xp, problem.xp.minimum(problem.width / 2, 1)
     inside = xp.clip(omega, problem.lower + room, problem.upper - room)
     return xp.where(problem.is_decision & (problem.lower < problem.upper), inside, omega)
+
+
+def noise(problem: Complementarity, number: Array) -> Array:
+    """Numbers between −1 and 1 with no pattern, which differ from run to run."""
+    places = 1 + problem.xp.arange(problem.size, dtype=problem.dtype)
+    return problem.xp.sin(places**2 * number.astype(problem.dtype))
 
 
 def quantity_scales(setup: Setup) -> Array:
@@ -75,7 +93,8 @@ def quantity_scales(setup: Setup) -> Array:
 
 class _Probe(NamedTuple):
     scale: Array
-    cost: Array  # the largest change that the last move made
+    move: Array  # the last one
+    change: Array  # of B, over that move
     fails: Array  # for each decision
     number: Array
 
@@ -103,18 +122,20 @@ def _within_model(
         is_steep_or_undefined = ~(error <= STEEPEST * size)
         fails = (has_flattened | is_steep_or_undefined) & (inward != 0)
         shorter = xp.minimum(abs(move) / 5, modest * problem.eps**LARGEST_SCALE)
-        cost = abs(change * move).max()
-        return _Probe(xp.where(fails, shorter, last.scale), cost, fails, last.number + 1)
+        return _Probe(xp.where(fails, shorter, last.scale), move, change, fails, last.number + 1)
 
-    first = _Probe(scaling.scale, scaling.cost, problem.is_decision, xp.int32(0))
+    first = _Probe(scaling.scale, 0 * x, 0 * x, problem.is_decision, xp.int32(0))
     end = problem.on.while_loop(lambda p: p.fails.any() & (p.number < MOST_PROBES), probe, first)
     # A decision that still fails was not at fault: the others' moves were.
     scale = xp.where(end.fails, xp.minimum(scaling.scale, modest), end.scale)
     # The common cost shrinks with the moves, and grows if they changed more than the model said.
     shrinkage = positive_or((problem.is_decision * scale / scaling.scale).max(), 1)
-    growth = xp.maximum(finite_or(end.cost / scaling.cost), 1)
-    scale = xp.where(problem.is_decision, scale, scale * growth)
-    return Equilibration(scale, scaling.cost * shrinkage * growth)
+    growth = xp.maximum(finite_or(abs(end.change * end.move).max() / scaling.cost), 1)
+    cost = scaling.cost * shrinkage * growth
+    # A constraint that is flat at the start suggests any multiplier. Its secant does not.
+    by_secant = positive_or(FLATTEST * cost / abs(end.change), np.inf)
+    of_multipliers = xp.minimum(scale * growth, xp.where(problem.is_constraint, by_secant, np.inf))
+    return Equilibration(xp.where(problem.is_decision, scale, of_multipliers), cost)
 
 
 def _inward(problem: Complementarity, model: LinearModel) -> Array:

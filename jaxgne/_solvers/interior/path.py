@@ -13,6 +13,7 @@ from ..._kkt.equilibration import Equilibration
 from ..._kkt.model import LinearModel
 from ..._kkt.system import System
 from .barrier import Iterate
+from .elastic import inertia_correction, monotone_target, with_penalty
 from .first_point import Setup
 from .line_search import Direction, infeasibility, line_search, longest_move
 from .log import Log
@@ -20,6 +21,7 @@ from .thresholds import (
     CLOSE,
     CLOSEST,
     GROWTH,
+    MOST_MULTIPLIER,
     MOST_REFINEMENTS,
     PATIENCE,
     STEP_ACCURACY,
@@ -86,9 +88,16 @@ def first_goal(setup: Setup) -> float:
 
 
 def _has_run_away(setup: Setup, point: Iterate) -> Array:
-    """Whether a decision has grown so far that the start's scale is lost in its rounding."""
-    problem = setup.problem
-    return (problem.is_decision & (abs(point.omega) * problem.eps > setup.near)).any()
+    """Whether a decision has grown so far that the start's scale is lost in its rounding.
+
+    Where constraints are not convex, a large multiplier ends any run but an elastic one too.
+    """
+    problem, size = setup.problem, abs(point.omega) / setup.near
+    has_run_away = (problem.is_decision & (size * problem.eps > 1)).any()
+    if problem.inclusion.convex:
+        return has_run_away
+    is_jammed = (problem.is_constraint & (size > MOST_MULTIPLIER)).any()
+    return has_run_away | (is_jammed & ~(FALSE if setup.is_elastic is None else setup.is_elastic))
 
 
 def follow_path(setup: Setup, path: Path, goal: Array, log: Log, wanted: Array) -> tuple[Path, Log]:
@@ -105,6 +114,7 @@ def follow_path(setup: Setup, path: Path, goal: Array, log: Log, wanted: Array) 
 
 def _step(setup: Setup, path: Path, log: Log) -> tuple[Path, Log]:
     problem, barrier, xp = setup.problem, setup.barrier, setup.problem.xp
+    setup = with_penalty(setup, path.point)
     model = setup.linearisation.near(path.point.omega)
     if not problem.affine:
         path = path._replace(scaling=path.scaling.updated(problem, model))
@@ -127,7 +137,9 @@ def _step(setup: Setup, path: Path, log: Log) -> tuple[Path, Log]:
 def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Direction:
     """Two solves with one factorisation."""
     problem, barrier, xp, point = setup.problem, setup.barrier, setup.problem.xp, path.point
-    diagonal, shift = barrier.diagonal(point), _convexifying_shift(setup, path, model)
+    diagonal = barrier.diagonal(point)
+    shift = _convexifying_shift(setup, path, model)
+    shift += inertia_correction(setup, model, diagonal + shift, path.scaling.diagonal)
     system = System(problem.on, model.jacobian, diagonal + shift, path.scaling.diagonal)
     mu = barrier.duality_measure(point)
 
@@ -144,9 +156,14 @@ def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Directi
     weights = xp.fmin(xp.minimum(path.scaling.scale, path.radius), xp.sqrt(mu / diagonal))
     unmet = infeasibility(setup, point, model.value, model, weights)
     level = xp.maximum(sigma * mu, _least_target(setup, path, shift, mu, unmet))
-    level = xp.minimum(level, _largest_targets(setup, path, model))
     # Mehrotra's term assumes a full predictor step, and misleads after a short one.
     second_order = xp.sqrt(reach) * predictor.slacks * predictor.duals
+    if setup.is_elastic is not None:
+        level = xp.where(
+            setup.is_elastic, xp.maximum(level, monotone_target(setup, mu, unmet)), level
+        )
+        second_order = xp.where(setup.is_elastic, 0, second_order)
+    level = xp.minimum(level, _largest_targets(setup, path, model))
     targets = xp.where(barrier.is_present, level - second_order, 0)
     right_side = barrier.right_side(point, model.value, diagonal, targets)
     corrected = system.refine(right_side, None, STEP_ACCURACY, MOST_REFINEMENTS)

@@ -1,9 +1,9 @@
 """What to try after a run has failed.
 
-First comes restoration (Wächter and Biegler, 2006): the same method minimises the squared violation
-of the constraints, with the costs left out. If a violation remains, its multipliers are a Farkas
-certificate. If none does, homotopy paths are traced from several points. A run that ends where some
-cost still falls starts again beyond that point.
+If the constraints are convex, restoration comes first (Wächter and Biegler, 2006): the same method
+minimises their squared violation, with the costs left out. If a violation remains, its multipliers
+are a Farkas certificate. After that, homotopy paths and elastic runs take turns, from several
+points. A run that ends where some cost still falls, or at a saddle, starts again beyond that point.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,8 @@ from ..._termination.certify import Candidate
 from ..._termination.optimality import Optimality
 from ..._termination.residual import residual
 from ..base import Task
-from .first_point import Setup, first_point, pushed_inside, set_up
+from .elastic import scattered
+from .first_point import Setup, first_point, pushed_inside, set_up, where_defined
 from .homotopy import trace_path
 from .log import Log
 from .path import Path
@@ -34,6 +35,20 @@ class Strategy(NamedTuple):
     warm: Array
     restores: Array
     traces: Array
+    is_elastic: Array
+
+
+class _Turn(NamedTuple):
+    """A kind of run. One that is neither a homotopy nor elastic is an ordinary one."""
+
+    forgets_start: bool  # which may be the cause of the failure
+    traces: bool = False
+    is_elastic: bool = False
+
+
+_FROM_DEFAULT = _Turn(forgets_start=True)
+_HOMOTOPIES = _Turn(forgets_start=True, traces=True), _Turn(forgets_start=False, traces=True)
+_ELASTIC = _Turn(forgets_start=False, is_elastic=True), _Turn(forgets_start=True, is_elastic=True)
 
 
 class _Search(NamedTuple):
@@ -41,8 +56,8 @@ class _Search(NamedTuple):
     best: Candidate
     log: Log
     runs: Array
-    traced: Array  # paths so far
-    skips_restoration: Array  # as it has been tried, or a feasible point is known
+    turns: Array  # taken so far
+    skips_restoration: Array  # as it has been tried or could prove nothing
 
 
 def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, Log]:
@@ -51,9 +66,8 @@ def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, 
 
     def goes_on(search: _Search) -> Array:
         best = search.best
-        is_decided = (
-            best.optimality.passes(tol) | best.conflict | (best.escaped & search.skips_restoration)
-        )
+        has_diverged = best.escaped & search.skips_restoration & problem.inclusion.convex
+        is_decided = best.optimality.passes(tol) | best.conflict | has_diverged
         is_hopeless = problem.is_empty | ~xp.isfinite(best.optimality.residual)
         has_runs_left = (search.runs < MOST_RUNS) | (tol <= 0)
         may_retry = ~is_decided & ~is_hopeless & has_runs_left & search.log.allows_step(task)
@@ -66,9 +80,9 @@ def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, 
         )
 
     unknown = Candidate(Optimality.unexamined(start, xp.asarray(np.inf, problem.dtype)))
-    ordinary = Strategy(start, xp.asarray(task.start.warm), FALSE, FALSE)
-    has_no_constraints = xp.asarray(problem.size == problem.n_decisions)
-    first = _Search(ordinary, unknown, Log.of(task), xp.int32(0), xp.int32(0), has_no_constraints)
+    ordinary = Strategy(start, xp.asarray(task.start.warm), FALSE, FALSE, FALSE)
+    proves_nothing = xp.asarray(problem.size == problem.n_decisions or not problem.inclusion.convex)
+    first = _Search(ordinary, unknown, Log.of(task), xp.int32(0), xp.int32(0), proves_nothing)
     end = problem.on.while_loop(goes_on, next_run, first)
     return end.best, end.log
 
@@ -78,7 +92,8 @@ def _run(
 ) -> tuple[Candidate, Log]:
     on = task.problem.on
     setup = _set_up(task, form, strategy)
-    path = Path.at(setup, first_point(setup, strategy.warm))
+    is_near = strategy.warm | strategy.is_elastic  # a cold start's first point is far from it
+    path = Path.at(setup, first_point(setup, is_near))
     path, log = on.when(
         strategy.traces, lambda _: trace_path(setup, number, log, strategy.traces), (path, log)
     )
@@ -94,10 +109,9 @@ def _set_up(task: Task, form: Form, strategy: Strategy) -> Setup:
     if problem.size > problem.n_decisions:
         problem = _without_costs(problem, strategy.restores)
     setup = set_up(task, problem, Linearisation(problem, form), strategy.start)
-    if problem.size == problem.n_decisions:
-        return setup
     shift = xp.where(strategy.restores & problem.is_constraint, setup.scaling.diagonal, 0)
-    return setup._replace(linearisation=setup.linearisation.shifted(shift))
+    linearisation = setup.linearisation.shifted(shift)
+    return setup._replace(linearisation=linearisation, is_elastic=strategy.is_elastic)
 
 
 def _without_costs(problem: Complementarity, condition: Array) -> Complementarity:
@@ -134,26 +148,45 @@ def _better(task: Task, search: _Search, found: Candidate) -> Candidate:
 def _plan_next(task: Task, start: Array, search: _Search, found: Candidate) -> _Search:
     """Choose the next run, by the first of these that applies.
 
-    1. If a cost falls beside the point, an ordinary run starts where it does.
-    2. If the constraints may be in conflict, restoration runs.
-    3. Else the next homotopy path is traced.
+    1. From a saddle, an elastic run starts along the negative curvature.
+    2. If a cost falls beside the point, an ordinary run starts where it does.
+    3. If the constraints may be proved to be in conflict, restoration runs.
+    4. Else the next of the ``_turns`` is taken.
     """
-    problem, xp, last = task.problem, task.problem.xp, search.strategy
-    descends = (found.optimality.descends | found.optimality.is_saddle) & ~last.restores
-    skips_restoration = search.skips_restoration | last.restores | descends
+    problem, xp, last, point = task.problem, task.problem.xp, search.strategy, found.optimality
+    leaves_saddle, descends = point.is_saddle & ~last.restores, point.descends & ~last.restores
     # A second descent in a row shows a long plateau, and is not followed.
-    follows_descent = descends & ((search.runs == 0) | last.traces)
-    traces = skips_restoration & ~follows_descent
-    # Every second path forgets the start, which may be the cause of the failure.
-    neutral = pushed_inside(problem, problem.project(0 * start))
-    start = xp.where(traces & (search.traced % 2 == 0), neutral, start)
-    start = xp.where(follows_descent, found.optimality.better, start)
-    strategy = Strategy(start, FALSE, ~skips_restoration, traces)
-    return _Search(
-        strategy,
-        search.best,
-        search.log,
-        search.runs + 1,
-        search.traced + traces,
-        skips_restoration,
+    follows_descent = descends & ((search.runs == 0) | last.traces | last.is_elastic)
+    skips_restoration = search.skips_restoration | last.restores | descends | leaves_saddle
+    takes_turn = skips_restoration & ~follows_descent & ~leaves_saddle
+
+    turn = _Turn(*(takes_turn & xp.asarray(_turns(task))[search.turns % MOST_RUNS]))
+    start = _start_of(problem, turn, start, search.runs + 1)
+    start = xp.where(follows_descent | leaves_saddle, point.better, start)
+    is_elastic = leaves_saddle | turn.is_elastic
+    return search._replace(
+        strategy=Strategy(start, FALSE, ~skips_restoration, xp.asarray(turn.traces), is_elastic),
+        runs=search.runs + 1,
+        turns=search.turns + takes_turn,
+        skips_restoration=skips_restoration,
     )
+
+
+def _turns(task: Task) -> list[_Turn]:
+    """Two turns in three go to the kind of run that suits the constraints."""
+    is_convex = task.problem.inclusion.convex
+    usual, other = (_HOMOTOPIES, _ELASTIC) if is_convex else (_ELASTIC, _HOMOTOPIES)
+    turns = [*usual, other[0], *usual, other[1]] * (MOST_RUNS // 6 + 1)
+    if task.start.warm:
+        turns.insert(0 if is_convex else 1, _FROM_DEFAULT)
+    return turns
+
+
+def _start_of(problem: Complementarity, turn: _Turn, start: Array, number: Array) -> Array:
+    xp, default = problem.xp, problem.project(0 * start)
+    is_ordinary = ~xp.asarray(turn.traces | turn.is_elastic)
+    neutral = xp.where(
+        is_ordinary, where_defined(problem, default), pushed_inside(problem, default)
+    )
+    start = xp.where(turn.forgets_start, neutral, start)
+    return xp.where(turn.is_elastic, scattered(problem, start, number), start)

@@ -80,10 +80,9 @@ def _round(setup: Setup, run: Run) -> Run:
     is_correctable = (found.residual <= tol) & (guess.corrections < MOST_CORRECTIONS)
     is_correctable &= xp.isfinite(found.better).all() & log.allows_step(setup.task)
     is_over = ends_run | (~is_correctable & (path.has_ended | ~log.allows_step(setup.task)))
-    # Far from a solution the residual does not tell the better of two points.
-    is_better = (found.residual < run.best.residual) | (
-        (run.best.residual > 0.1) & xp.isfinite(found.residual)
-    )
+    # Far from a solution the residual hides the progress of a path that is still under way.
+    is_under_way = (run.best.residual > 0.1) & ~path.has_ended & xp.isfinite(found.residual)
+    is_better = (found.residual < run.best.residual) | is_under_way
     return Run(
         path,
         xp.where(run.guess.is_due, run.goal, CLOSER * xp.fmin(path.error, run.goal)),

@@ -4,11 +4,12 @@ from ..._base.arrays import Array
 from ..._base.pytree import Pytree
 from ..._kkt.forms import Form
 from ..._kkt.model import Linearisation
+from ..._problem.presolve.constant_rows import ConstantRows, may_have_constant_rows
 from ..._termination.certify import Candidate
 from ..._termination.residual import Sizes, residual
 from ..base import Outcome, Task
 from ..history import History
-from .first_point import first_point, set_up
+from .first_point import first_point, set_up, where_defined
 from .log import Log, record
 from .path import Path
 from .recovery import run_with_recovery
@@ -33,14 +34,26 @@ class InteriorPoint(Pytree):
 
 
 def run_interior_point(task: Task, form: Form, recovers: bool) -> Outcome:
-    start = _defined_start(task)
+    problem = task.problem
+    if not may_have_constant_rows(problem):
+        candidate, log = _run(task, form, recovers)
+    else:
+        rows = ConstantRows.of(problem, task.limits.tol)
+        candidate, log = _run(task._replace(problem=rows.removed_from(problem)), form, recovers)
+        violated = rows.violated(problem, candidate.optimality.omega)
+        candidate = candidate.with_violated_rows(problem, violated)
+    omega, error = candidate.optimality.omega, candidate.optimality.residual
+    history = record(task, log.history, log.iterations, omega, error)
+    return Outcome(problem.point(omega), candidate, log.iterations, history, halted=log.halted)
+
+
+def _run(task: Task, form: Form, recovers: bool) -> tuple[Candidate, Log]:
+    start = task.start.omega
+    start = task.problem.project(start) if task.start.warm else where_defined(task.problem, start)
     if task.history is not None:
         task = task._replace(history=_with_start(task, form, start))
     candidate, log = (run_with_recovery if recovers else _run_once)(task, form, start)
-    candidate = candidate._replace(knows_curvature=True)
-    omega, error = candidate.optimality.omega, candidate.optimality.residual
-    history = record(task, log.history, log.iterations, omega, error)
-    return Outcome(task.problem.point(omega), candidate, log.iterations, history, halted=log.halted)
+    return candidate._replace(knows_curvature=True), log
 
 
 def _run_once(task: Task, form: Form, start: Array) -> tuple[Candidate, Log]:
@@ -48,18 +61,6 @@ def _run_once(task: Task, form: Form, start: Array) -> tuple[Candidate, Log]:
     warm = task.problem.xp.asarray(task.start.warm)
     run = run_from(setup, Path.at(setup, first_point(setup, warm)), warm, Log.of(task))
     return Candidate(run.best), run.log
-
-
-def _defined_start(task: Task) -> Array:
-    """The start, unless it is the default one and B or its slope is not finite there.
-
-    That is so for a logarithm or a root at its bound of 0.
-    """
-    problem, omega = task.problem, task.start.omega
-    if problem.affine or task.start.warm:
-        return omega
-    value, slope = problem.along(omega, problem.interior - omega)
-    return problem.xp.where(problem.xp.isfinite(value + slope).all(), omega, problem.interior)
 
 
 def _with_start(task: Task, form: Form, start: Array) -> History | None:

@@ -6,6 +6,7 @@ MOST_PROBES = 16  # for the distance over which the start's linear model holds
 FAR = -2  # a power: a bound so many scales away stands for infinity
 LARGEST_SCALE = -0.4  # a power: how far beyond the start's scale an unknown is still believed
 STEEPEST = 1e6  # how much a gradient may grow within that distance
+FLATTEST = 10  # how much a multiplier's scale may exceed the one that its row's secant gives
 
 # The path
 TO_BOUNDARY = 0.995  # of the longest step that keeps the slacks and the duals positive
@@ -27,7 +28,11 @@ MOST_REFINEMENTS = 10  # of one solve with the Newton system
 MOST_CORRECTIONS = 4  # in a row, by termination's own estimate of the error
 
 # Recovery
-MOST_RUNS = 10
+MOST_RUNS = 14
 RESTORED = 0.75  # a power: the residual at which restoration ends
+MOST_MULTIPLIER = 1e4  # in the start's scales; beyond it the path is jammed, as SNOPT assumes too
+CENTRED, ELASTIC_FALL = 10, 0.2  # in an elastic run, the infeasibility in μ at which μ falls so
+LEAST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 1e-4, 4, 1e8  # of the Newton matrix, in the same scales
+SCATTER = 0.3  # how far an elastic run's start is moved at random, as a share of its size
 HOMOTOPY_STEP = 0.3  # the largest relative change of a slack or a dual in one step
 HOMOTOPY_PATIENCE = 300
