@@ -16,7 +16,7 @@ from scipy import sparse
 
 from fields import roads
 from jaxgne._linalg import assembly
-from jaxgne._linalg.sparse_lu import sparse_diagonal, sparse_solve
+from jaxgne._linalg.sparse_lu import SparseMatrix, sparse_diagonal, sparse_solve
 from jaxgne._linalg.triplets import Triplets
 
 SIZE = 12
@@ -205,3 +205,27 @@ ones = jnp.ones(50_000)
 assert (sparse_solve(Triplets.of(lambda x: 3 * x, ones), ones, ones, ones) == 0.25).all()
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
+
+
+def test_a_potential_game_is_symmetrised_and_analysed_once():
+    rows = MATRIX[:4, :8]
+
+    def kkt(point, skew):
+        x, prices = point[:8], point[8:]
+        return jnp.append(2 * x + skew * jnp.roll(x, 1) + x.sum() + prices @ rows, -rows @ x)
+
+    def matrix(skew):
+        triplets = check(lambda point: kkt(point, skew), np.ones(SIZE))
+        return SparseMatrix(jax.tree.map(np.asarray, triplets))
+
+    assert matrix(0.5).symmetriser is None
+    symmetric, ones = matrix(0.0), np.ones(SIZE)
+    assert_allclose(symmetric.symmetriser[:SIZE], [1] * 8 + [-1] * 4)
+    first, second = (symmetric.factorise(ones, shift * ones) for shift in (1, 2))
+    K = np.asarray(jax.jacfwd(kkt)(ones, 0.0))
+    assert_allclose(first.solve(ones), np.linalg.solve(K + np.eye(SIZE), ones))
+    solver = second.fast.solver
+    del second
+    third = symmetric.factorise(ones, 3 * ones)
+    assert third.fast.solver is solver
+    assert_allclose(third.solve(ones, True), np.linalg.solve(K.T + 3 * np.eye(SIZE), ones))

@@ -117,7 +117,8 @@ class Assembled:
         return scipy.sparse.linalg.splu(system, "NATURAL", diag_pivot_thresh=0, relax=1).solve
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return self.P @ vector + self.U @ self.substitute(self.V @ vector)
+        extra = self.V @ vector
+        return self.P @ vector + self.U @ (self.substitute(extra) if self.W.nnz else extra)
 
     def diagonal(self) -> np.ndarray:
         diagonal, U, Vt = self.P.diagonal(), self.U, self.V.T.tocsr()

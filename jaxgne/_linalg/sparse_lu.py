@@ -1,4 +1,4 @@
-"""Linear algebra on triplets, by SciPy's SuperLU. Nothing has a derivative.
+"""Linear algebra on triplets, by sparse libraries. Nothing has a derivative.
 
 The host uses ``SparseMatrix``. A compiled program reaches the same code through callbacks.
 """
@@ -11,27 +11,16 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from .assembly import Assembled, Assembly
+from .assembly import Assembled
+from .sparse_factors import MOST_BY_LDL, Factors
+from .sparse_pattern import Pattern
 from .triplets import Triplets
 
 # A cache holds the matrices of a block of games under ``vmap``, if they are small.
 CACHED_RESULTS, CACHED_BYTES = 32, 2**27
-# Beyond this backward error, iterative refinement cannot be trusted to mend diagonal pivots.
-MOST_BACKWARD_ERROR = 1e-4
-PIVOT_THRESHOLD = 0.1  # the usual compromise between growth and fill
-MOST_PIVOTED = 20_000  # unknowns; with more, the fill of row exchanges can take gigabytes
-DENSE_ROW = 10  # times the root of the size, as in AMD: such rows make minimum degree quadratic
-# Relaxed supernodes and wide panels slow down factors as sparse as these.
-_DIAGONAL_PIVOTS = {
-    "diag_pivot_thresh": 0,
-    "relax": 1,
-    "panel_size": 4,
-    "options": {"SymmetricMode": True},
-}
 
 # SciPy leaks factors that are freed by another thread than their maker. So one thread makes and
 # owns all those of the callbacks.
@@ -54,9 +43,20 @@ class SparseMatrix:
         """A bound on |M|, from the magnitudes of its factors."""
         return Assembled(self.pattern, abs(self.entries), self.size)
 
-    def factorise(self, scale: np.ndarray, diagonal: np.ndarray) -> "Factors":
-        """Of T M T + diag(diagonal), with T = diag(scale)."""
-        return Factors(self, scale, diagonal)
+    @functools.cached_property
+    def symmetriser(self) -> np.ndarray | None:
+        return self.pattern.symmetriser(self.entries) if self.pattern.size <= MOST_BY_LDL else None
+
+    def factorise(self, scale: np.ndarray, diagonal: np.ndarray) -> Factors:
+        """Of T M T + diag(diagonal), with T = diag(scale).
+
+        That is the Schur complement of [[TPT + D, TU], [VT, W − I]], which is what is factorised.
+        """
+        pattern, extra = self.pattern, np.ones(self.pattern.size - self.size)
+        scale = np.concatenate([scale, extra])
+        weights = scale[pattern.rows] * scale[pattern.columns]
+        entries = np.where(weights == 0, 0, weights * self.entries)
+        return Factors(pattern, np.concatenate([entries, diagonal, -extra]), self.symmetriser)
 
 
 def sparse_solve(
@@ -128,85 +128,11 @@ def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
     return cached
 
 
-class _Pattern(Assembly):
-    @functools.cached_property
-    def places(self) -> np.ndarray:
-        """Each unknown's place in a minimum degree order of the symmetrised matrix."""
-        edges = scipy.sparse.csc_array(
-            (np.ones(len(self.rows)), (self.rows, self.columns)), self.shape
-        )
-        edges += edges.T
-        thin = np.flatnonzero(np.diff(edges.indptr) <= DENSE_ROW * self.size**0.5)
-        dominant = scipy.sparse.csc_array(edges + 4 * self.size * scipy.sparse.eye_array(self.size))
-        # An incomplete factorisation that drops everything is SciPy's cheapest way to an order.
-        order = scipy.sparse.linalg.spilu(
-            dominant[thin][:, thin], 1, 1, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL_PIVOTS
-        ).perm_c
-        rank = np.full(self.size, self.size)
-        rank[thin] = order
-        return rank.argsort(kind="stable").argsort()
+_known_pattern = _cached(Pattern)
 
 
-_known_pattern = _cached(_Pattern)
-
-
-def _pattern(triplets: Triplets) -> _Pattern:
+def _pattern(triplets: Triplets) -> Pattern:
     return _known_pattern(triplets._replace(values=triplets.values != 0))
-
-
-class Factors:
-    """Of [[TPT + D, TU], [VT, W − I]], whose Schur complement is the matrix to solve with.
-
-    A regularised KKT matrix of a monotone game can be factorised with its pivots on the diagonal,
-    in any order. Row exchanges can multiply the fill many times, so they are the last resort.
-    """
-
-    def __init__(self, matrix: SparseMatrix, scale: np.ndarray, diagonal: np.ndarray) -> None:
-        pattern = matrix.pattern
-        places, extra = pattern.places, np.ones(pattern.size - matrix.size)
-        scale = np.concatenate([scale, extra])
-        weights = scale[pattern.rows] * scale[pattern.columns]
-        entries = np.where(weights == 0, 0, weights * matrix.entries)
-        rows, columns = (np.append(places[e], places) for e in (pattern.rows, pattern.columns))
-        entries = np.concatenate([entries, diagonal, -extra])
-        self.matrix = scipy.sparse.csc_array((entries, (rows, columns)), pattern.shape)
-        self.matrix.eliminate_zeros()
-        self.places = places[: matrix.size]
-        self.row_sums = [abs(self.matrix).sum(axis) for axis in (1, 0)]
-        self.fast = self._factorise("NATURAL", **_DIAGONAL_PIVOTS)
-
-    @functools.cached_property
-    def stable(self) -> Any:
-        if self.matrix.shape[0] > MOST_PIVOTED:
-            return None
-        return self._factorise("COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
-
-    @property
-    def nbytes(self) -> int:
-        parts = self.matrix, self.fast, vars(self).get("stable")
-        return 12 * sum(part.nnz for part in parts if part is not None)  # a value and an index
-
-    def _factorise(self, order: str, **options: Any) -> Any:
-        if not np.isfinite(self.matrix.data).all():
-            return None
-        try:
-            return scipy.sparse.linalg.splu(self.matrix, order, **options)
-        except RuntimeError:  # a pivot is exactly zero
-            return None
-
-    def solve(self, target: np.ndarray, transposed: bool = False) -> np.ndarray:
-        padded, side = np.zeros(self.matrix.shape[0]), "T" if transposed else "N"
-        padded[self.places] = target
-        if self.fast is not None:
-            solution = self.fast.solve(padded, side)
-            residual = (self.matrix.T if transposed else self.matrix) @ solution - padded
-            sizes = self.row_sums[transposed] * np.abs(solution).max() + np.abs(padded)
-            accurate = np.all(np.abs(residual) <= MOST_BACKWARD_ERROR * sizes)
-            if accurate or not np.isfinite(target).all() or self.stable is None:
-                return solution[self.places]
-        if self.stable is None:
-            return np.full(len(target), np.nan)
-        return self.stable.solve(padded, side)[self.places]
 
 
 @_cached
