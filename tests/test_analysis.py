@@ -122,3 +122,16 @@ def test_a_large_game_is_diagnosed_without_its_matrix():
     found = gne.diagnose(game(1.0))
     assert (found.monotonicity, found.lipschitz) == pytest.approx((3, 2003))
     assert not gne.diagnose(game(-1.0)).monotone
+
+
+def test_a_price_that_clears_its_market_to_rounding_has_no_gap():
+    costs = [
+        lambda x, _: (10 - x[2]) * x[0] + 0.15 * x[0] ** 2,
+        lambda x, _: (x[2] - 120) * x[1] + 0.125 * x[1] ** 2,
+        lambda x, _: x[2] * (x[0] - x[1]),
+    ]
+    game = gne.Game(costs, [1, 1, 1])
+    for error in (1e-13, -1e-10):
+        report = gne.verify(game, [200 + error, 200, 70])
+        assert report.exact and report.gaps.max() < 1e-9
+    assert gne.verify(game, [201, 200, 70]).gaps[2] > 1e3

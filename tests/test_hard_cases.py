@@ -148,7 +148,8 @@ def test_a_maximum_or_a_saddle_is_not_called_solved():
         return p[0] * x[0] ** 2 + p[1] * x[0] * x[1] + (x[2] - 0.5) ** 2
 
     def status(*p):
-        return gne.solve(gne.Game([cost, cost], [2, 1], p, gne.Box(-1, 2))).status
+        game = gne.Game([cost, cost], [2, 1], p, gne.Box(-1, 2))
+        return gne.solve(game, init=[0, 0, 0.5], max_iter=0).status
 
     assert status(-1.0, 0.0) == status(0.0, 1.0) == Status.NOT_CONVEX
     assert status(1.0, 0.0) == Status.SOLVED

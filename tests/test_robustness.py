@@ -18,9 +18,8 @@ NONLINEAR = ["guards", "guards-huge", "logit", "logit-huge", "logit-sizes", "sad
 PENALTIES = ["penalty", "penalty-large"]
 
 
-# The games of 64 that must get their true status, where that is not all. In the other saddles a
-# player's cost is not convex, so they must end NOT_CONVEX.
-LEAST_RIGHT = {("saddles", "float64"): 0, ("penalty-large", "float32"): 0}
+# The games of 64 that must get their true status, where that is not all.
+LEAST_RIGHT = {("penalty-large", "float32"): 0}
 
 
 @pytest.mark.parametrize(
@@ -32,8 +31,24 @@ def test_no_verdict_is_false_and_the_games_are_solved(name, dtype):
     verdicts = judge(hostile.GAMES[name], 64, dtype)
     assert not np.flatnonzero(verdicts.false).tolist()
     assert verdicts.right.sum() >= LEAST_RIGHT.get((name, dtype), 64)
-    if name == "saddles":
-        assert np.all(verdicts.right | (verdicts.status == gne.Status.NOT_CONVEX))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [
+        ("kinks", 0.55),
+        ("jumps", 0.55),
+        ("either-or", 0.9),
+        ("obstacles", 1),
+        ("logit-starts", 0.95),
+    ],
+)
+def test_no_verdict_is_false_on_games_that_are_not_smooth_or_convex(name, share):
+    """The equilibria of many games in the first two lie on a kink, or do not exist."""
+    verdicts = judge(hostile.GAMES[name], 64)
+    assert not np.flatnonzero(verdicts.false).tolist()
+    assert verdicts.right.mean() >= share
 
 
 @pytest.mark.slow

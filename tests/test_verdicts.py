@@ -95,7 +95,12 @@ def _quadratic(x, p):
 def test_a_saddle_on_the_line_of_symmetry(method):
     data = np.array([[2.0, 3], [3, 2]]), np.full(2, -5.0)
     game = gne.Game([_quadratic], [2], data, gne.Box(0, 4))
-    assert gne.solve(game, method).status == Status.NOT_CONVEX
+    sol = gne.solve(game, method)
+    if method is None:  # the interior point leaves it
+        assert sol.success
+        assert_close(np.sort(sol.x), [0, 2.5])
+    else:
+        assert sol.status == Status.NOT_CONVEX
 
 
 def test_one_slightly_concave_direction_among_twenty():
@@ -103,7 +108,9 @@ def test_one_slightly_concave_direction_among_twenty():
     for least, status in ((-1e-3, Status.NOT_CONVEX), (1e-3, Status.SOLVED)):
         matrix = axes * np.linspace(least, 1, 20) @ axes.T
         game = gne.Game([_quadratic], [20], (matrix, np.zeros(20)), gne.Box(-1, 1))
-        assert gne.solve(game).status == status
+        assert gne.solve(game, max_iter=0).status == status  # at the centre, which meets KKT
+        sol = gne.solve(game)
+        assert sol.success and (_quadratic(sol.x, game.params) < -1e-4) == (least < 0)
 
 
 @pytest.mark.parametrize("size", [2, 40])

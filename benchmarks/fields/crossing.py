@@ -120,10 +120,15 @@ def dynamic_game(crossing):
     )
 
 
-def answer(crossing, start=None):
-    """SLSQP's local minimum of the sum of the costs, which is the game's potential."""
+def flat(inputs):
+    """The inputs of ``dynamic_game``, as the profile of ``game``."""
+    return np.ravel(np.asarray(inputs).T)
+
+
+def _formulas(crossing):
+    """Each vehicle's cost, and the room between all pairs, for a stack of profiles in NumPy."""
     horizon, count, _ = crossing.path.shape
-    size, (first, second) = 2 * horizon * count, np.triu_indices(count, 1)
+    first, second = np.triu_indices(count, 1)
 
     def where(points):
         changes = crossing.step * points.reshape(-1, count, 2, horizon).cumsum(axis=-1)
@@ -131,30 +136,70 @@ def answer(crossing, start=None):
         velocity = speed[..., None] * np.stack([np.cos(heading), np.sin(heading)], axis=-1)
         return crossing.start[:, None, :2] + crossing.step * velocity.cumsum(axis=2)
 
-    def potential(points):
-        errors = np.sum((where(points) - crossing.path.swapaxes(0, 1)) ** 2, axis=(1, 2, 3))
-        total = errors + crossing.effort_weight * np.sum(points**2, axis=1)
-        return total / 10  # SLSQP's first guess at the Hessian is the identity
+    def paid(points):
+        errors = np.sum((where(points) - crossing.path.swapaxes(0, 1)) ** 2, axis=(2, 3))
+        return errors + crossing.effort_weight * np.sum(
+            points.reshape(-1, count, 2 * horizon) ** 2, axis=2
+        )
 
     def room(points):
         squares = np.sum((where(points)[:, first] - where(points)[:, second]) ** 2, axis=-1)
         return squares.reshape(len(points), -1) - crossing.least_distance**2
 
-    def with_slopes(function):  # by complex steps, which are exact to rounding
-        return {
-            "fun": lambda x: function(x[None])[0],
-            "jac": lambda x: (
-                np.ascontiguousarray(function(x + 1e-30j * np.eye(size)).imag.T) / 1e-30
-            ),
-        }
+    return paid, room
 
-    found = optimize.minimize(
-        x0=np.zeros(size) if start is None else np.array(start),
+
+def _slsqp(objective, room, start, limit):
+    def with_slopes(function):  # by complex steps, which are exact to rounding
+        def slopes(x):
+            return np.ascontiguousarray(function(x + 1e-30j * np.eye(len(x))).imag.T) / 1e-30
+
+        return {"fun": lambda x: function(x[None])[0], "jac": slopes}
+
+    return optimize.minimize(
+        x0=start,
         method="SLSQP",
-        bounds=[(-crossing.max_control, crossing.max_control)] * size,
+        bounds=[(-limit, limit)] * len(start),
         constraints={"type": "ineq", **with_slopes(room)},
         options={"ftol": 1e-12, "maxiter": 1000},
-        **with_slopes(potential),
+        **with_slopes(
+            lambda x: objective(x) / 10
+        ),  # its first guess at the Hessian is the identity
     )
+
+
+def potential_minimum(crossing, start=None):
+    """SLSQP's result for the sum of the costs, which is the game's potential."""
+    paid, room = _formulas(crossing)
+    start = np.zeros(crossing.path.size) if start is None else np.array(start)
+    return _slsqp(lambda x: paid(x).sum(axis=1), room, start, crossing.max_control)
+
+
+def answer(crossing, start=None):
+    found = potential_minimum(crossing, start)
     assert found.success, found.message
     return found.x
+
+
+def regret(crossing, x):
+    """The worst overlap, or the most that a vehicle saves by its best response from beside x."""
+    (paid, room), x, rng = _formulas(crossing), np.asarray(x), np.random.default_rng(0)
+    worst = -room(x[None]).min()
+    for vehicle, own in enumerate(np.arange(len(x)).reshape(len(crossing.start), -1)):
+
+        def profiles(moves, own=own):
+            points = np.repeat(x[None], len(moves), axis=0).astype(moves.dtype)
+            points[:, own] = moves
+            return points
+
+        def cost(moves, vehicle=vehicle, profiles=profiles):
+            return paid(profiles(moves))[:, vehicle]
+
+        def slack(moves, profiles=profiles):  # rows that hold only to rounding would stop SLSQP
+            return room(profiles(moves)) + 1e-9
+
+        start = x[own] + 1e-3 * rng.normal(size=len(own))
+        best = _slsqp(cost, slack, start, crossing.max_control).x[None]
+        if slack(best).min() > -1e-8:
+            worst = max(worst, (cost(x[None, own]) - cost(best))[0])
+    return worst

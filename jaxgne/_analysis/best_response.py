@@ -20,6 +20,9 @@ class BestResponses(BaseGame):
 
     game: Any
     profile: Parts
+    # Slopes at the profile that are only its error, and count as 0. However small, they would send
+    # a player with a linear cost and no bound, such as a price, to infinity.
+    noise: Parts | None = None
 
     def _profile_shape(self) -> Shape:
         return self.game._profile_shape()
@@ -30,7 +33,7 @@ class BestResponses(BaseGame):
     def _formulate(self, dtype: Any) -> Formulation:
         whole = self.game._formulate(dtype)
         terms = [t if t.kind == "private" else self._alone(whole, t) for t in whole.terms]
-        gradient = functools.partial(self.gradient, whole)
+        gradient = functools.partial(self._without_noise, whole)
         in_rows = all(term.players is None for term in whole.terms)
         aggregate = Aggregate.apart(gradient) if whole.aggregate and in_rows else None
         return dataclasses.replace(
@@ -42,21 +45,27 @@ class BestResponses(BaseGame):
             return jax.grad(lambda y: costs(y, self.profile).sum())(y)
         return whole.own_entries(whole.each_alone(whole.gradient, y, self.profile))
 
+    def _without_noise(self, whole: Formulation, y: Parts) -> Parts:
+        slopes = self.gradient(whole, y)
+        return slopes if self.noise is None else jax.tree.map(jnp.subtract, slopes, self.noise)
+
     def gains(self, whole: Formulation, y: Parts) -> Array:
         """How much each player's cost falls if it alone moves to y."""
         x = self.profile
-        kinked = whole.nonsmooth_costs(x) - whole.nonsmooth_costs(y)
-        if whole.costs_alone is not None:
-            return whole.costs_alone(x, x) - whole.costs_alone(y, x) + kinked
-        # With no costs at hand, integrate the pseudogradient along the way.
         move = jax.tree.map(jnp.subtract, y, x)
+        gains = whole.nonsmooth_costs(x) - whole.nonsmooth_costs(y)
+        if self.noise is not None:
+            gains += whole.by_player(jax.tree.map(jnp.multiply, self.noise, move))
+        if whole.costs_alone is not None:
+            return whole.costs_alone(x, x) - whole.costs_alone(y, x) + gains
+        # With no costs at hand, integrate the pseudogradient along the way.
 
         def slope(share: Array) -> Array:
             between = jax.tree.map(lambda x, move: x + share * move, x, move)
             return whole.by_player(jax.tree.map(jnp.multiply, self.gradient(whole, between), move))
 
         nodes, weights = (v.astype(x[0].dtype) for v in np.polynomial.legendre.leggauss(24))
-        return kinked - weights / 2 @ jax.lax.map(slope, (nodes + 1) / 2)
+        return gains - weights / 2 @ jax.lax.map(slope, (nodes + 1) / 2)
 
     def sizes(self, whole: Formulation) -> Array:
         """How large each player's costs are, against which their rounding is measured."""

@@ -17,12 +17,13 @@ from .._jax.backend import TRACED, Backend, Host
 from .._jax.compiling import compiled, in_transformation
 from .._jax.control import frozen
 from .._jax.smoothness import Operations, nonsmooth_operations
+from .._jax.structure import absolute
 from .._linalg.vectors import Vector
 from .._problem.inclusion import Inclusion, each
 from .._problem.steps.constants import probe
 from .._solve.entry import plan_for, with_hoisted_numbers
 from .._solve.escalation import runs_on_host, solve_now, solve_traced
-from .._solve.request import Options, Request, as_request, filled
+from .._solve.request import DEFAULT_TOL, Options, Request, as_request, filled
 from .._solve.solution import Solution
 from .._solve.start import Start
 from .._solve.translation import Translation
@@ -81,6 +82,7 @@ def _dispatch(game: BaseGame, start: Start, options: Options) -> Verification:
 
 class _Survey(NamedTuple):
     profile: Parts
+    noise: Parts
     violation: Array
     starts: Start  # of the searches, stacked
     has_smooth_costs: Array
@@ -88,7 +90,7 @@ class _Survey(NamedTuple):
 
 def _verify(game: BaseGame, start: Start, options: Options, on: Backend = TRACED) -> Verification:
     survey = frozen(on.call(_survey, game, start, options))
-    responses = BestResponses(np.zeros((), options.dtype), game, survey.profile)
+    responses = BestResponses(np.zeros((), options.dtype), game, survey.profile, survey.noise)
     plan = plan_for(responses, survey.starts, options)
     solve = solve_now if isinstance(on, Host) else solve_traced
     found = on.map(lambda origin: solve(responses, origin, options, plan).found, survey.starts)
@@ -107,7 +109,15 @@ def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
         return Start(whole.join(point.parts), point.parts[0] if game._action_set() else None)
 
     starts = jax.vmap(as_start)(_starts(inclusion, inside))
-    return _Survey(x.parts, violation, starts, jnp.asarray(not _nonsmooth_costs(inclusion)))
+    is_smooth = jnp.asarray(not _nonsmooth_costs(inclusion))
+    return _Survey(x.parts, _noise(inclusion, x).parts, violation, starts, is_smooth)
+
+
+def _noise(inclusion: Inclusion, x: Vector) -> Vector:
+    """The slopes that an error in x, of the default tolerance, could explain."""
+    slopes, linear = jax.linearize(inclusion.gradient, x)
+    terms = absolute(linear, x)(abs(x)) * DEFAULT_TOL[inclusion.shapes.dtype.name]
+    return slopes.map(lambda slope, most: jnp.where(abs(slope) < finite_or(most), slope, 0), terms)
 
 
 def _nonsmooth_costs(inclusion: Inclusion) -> Operations:

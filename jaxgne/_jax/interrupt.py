@@ -6,7 +6,6 @@ its count of iterations. A program that is traced into the user's own has no suc
 """
 
 import contextlib
-import threading
 from collections.abc import Iterator
 
 import jax
@@ -16,40 +15,16 @@ from jax import Array
 from .._base.arrays import aligned_empty
 
 
-class _Flag:
-    def __init__(self) -> None:
-        self.memory = aligned_empty((2,), np.dtype(np.int32))
-        self.memory[:] = 0
-        self.array = jax.device_put(self.memory, may_alias=True)
-
-
-_lock = threading.Lock()
-_running: set[_Flag] = set()
-
-
 @contextlib.contextmanager
 def interruptible() -> Iterator[Array]:
     """Give the flag for the programs that run within. Their results must be waited for there."""
-    flag = _Flag()
-    with _lock:
-        _running.add(flag)
+    memory = aligned_empty((2,), np.dtype(np.int32))
+    memory[:] = 0
     try:
-        yield flag.array
+        yield jax.device_put(memory, may_alias=True)
     except BaseException:
-        flag.memory[:] = 1
+        memory[:] = 1
         raise
-    finally:
-        with _lock:
-            _running.discard(flag)
-    if flag.memory.any():  # by another thread, so the results are cut short
-        raise KeyboardInterrupt
-
-
-def interrupt_all() -> None:
-    """End the solves of all threads. Only the main thread hears of Ctrl-C."""
-    with _lock:
-        for flag in _running:
-            flag.memory[:] = 1
 
 
 def is_raised(flag: Array, count: Array) -> Array:

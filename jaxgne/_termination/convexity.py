@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from .._base.arrays import FALSE, finite_or, positive_or
 from .._jax.control import when
-from .._kkt.active_set import ActiveSet
 from .._kkt.dense import Dense
 from .._kkt.forms import Form
 from .._kkt.model import Linearisation, LinearModel
@@ -23,7 +22,7 @@ from .._problem.inclusion import Inclusion
 from .._problem.operator import KKTOperator
 from .._problem.steps.constants import probe
 from .accuracy import error_allowed
-from .residual import Sizes, active_set
+from .residual import Sizes
 
 # Negative curvature that counts as rounding, as powers of the rounding unit. A penalty, which is
 # the inverse of the first, holds moves to the constraints that bind, and leaves the second.
@@ -67,9 +66,16 @@ def is_plainly_convex(problem: Complementarity, model: LinearModel, diagonal: Ar
     return model.jacobian.is_convex(problem.owners, problem.eps**MARGIN * diagonal)
 
 
-def _pressed(problem: Complementarity, model: LinearModel, sizes: Sizes, tol: Array) -> ActiveSet:
-    """The bounds whose multipliers are clearly not 0."""
-    return active_set(problem, model, sizes, -error_allowed(problem, tol))
+def _is_fixed(problem: Complementarity, model: LinearModel, sizes: Sizes, tol: Array) -> Array:
+    """The decisions that a bound holds, and the multipliers of the constraints that hold nothing.
+
+    Only a bound whose multiplier is clearly not 0 counts, unless it is an equality.
+    """
+    multiplier, size = problem.pair(model.omega, model.value)[1], sizes.pair(problem)[1]
+    holds = (abs(multiplier) > error_allowed(problem, tol) * size) | (
+        problem.lower >= problem.upper
+    )
+    return holds != problem.is_constraint
 
 
 def _escape(problem: Complementarity, direction: Array, length: Array) -> Array:
@@ -88,7 +94,7 @@ def _by_factorisation(
     count, linearisation = problem.n_decisions, Linearisation(problem, Form.DENSE)
     model = linearisation.at(omega)
     sizes = Sizes.of(problem, model, tol)
-    fixed = _pressed(problem, model, sizes, tol).fixed(problem)
+    fixed = _is_fixed(problem, model, sizes, tol)
     if not problem.inclusion.affine_constraints:  # a multiplier that may be 0 adds no curvature
         model = linearisation.at(jnp.where(fixed & problem.is_constraint, 0, omega))
     scale = jnp.where(fixed, 0, lax.rsqrt(diagonal))
@@ -143,7 +149,7 @@ def _by_conjugate_gradients(
         Linearisation(problem, Form.MATRIX_FREE).at(omega),
     )
     sizes = Sizes.of(problem, model, tol)
-    is_free = ~_pressed(problem, model, sizes, tol).fixed(problem)
+    is_free = ~_is_fixed(problem, model, sizes, tol)
     steps, free = (operator.point(v).primal for v in (1 / diagonal, is_free.astype(omega.dtype)))
     end = _search(problem.inclusion, operator.point(omega), steps, free)
     added = [0] * len(operator.unfolding.maxima)

@@ -56,8 +56,9 @@ class Sizes(NamedTuple):
         return model.constant + finite_or(model.jacobian.magnitude(lengths))
 
     def diagonal(self, problem: Complementarity, model: LinearModel) -> Array:
-        """The size of K's diagonal that these sizes stand for."""
-        return positive_or(self.terms(problem, model) / self.length, 1)
+        """The size of K's diagonal that these sizes stand for. Any length serves in place of 0."""
+        sizes = self._replace(length=positive_or(self.length, 1))
+        return positive_or(sizes.terms(problem, model) / sizes.length, 1)
 
 
 def _lengths(
