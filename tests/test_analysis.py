@@ -135,3 +135,22 @@ def test_a_price_that_clears_its_market_to_rounding_has_no_gap():
         report = gne.verify(game, [200 + error, 200, 70])
         assert report.exact and report.gaps.max() < 1e-9
     assert gne.verify(game, [201, 200, 70]).gaps[2] > 1e3
+
+
+def test_a_thin_margin_within_a_bound_is_a_real_gap():
+    game = gne.Game(
+        [lambda x, _: x[0] * (1e6 - x[1]), lambda x, _: 0 * x[1]],
+        [1, 1],
+        None,
+        gne.Box(0, [1e6, 2e6]),
+    )
+    assert gne.verify(game, [0, 1e6 + 1e-4]).gaps[0] == pytest.approx(100, rel=1e-4)
+
+
+def test_a_price_takers_gap_is_at_the_price_that_it_takes():
+    def cost(x, total, *_):
+        return x @ (jax.lax.stop_gradient(total) - 10 + x / 2)
+
+    report = gne.verify(gne.AggregativeGame(cost, (2, 1)), [[2.0], [2.0]])
+    assert_close(report.gaps, [8, 8])  # at the price 6, selling 6 pays 18 and selling 2 pays 10
+    assert report.exact

@@ -337,3 +337,18 @@ def test_stop_gradient_makes_some_agents_take_the_total_as_given():
 
     game = gne.AggregativeGame(cost, (2, 1), {"flag": np.array([True, False])})
     assert_allclose(gne.solve(game).x[:, 0], [4, 2], atol=1e-8)  # x + total = 10 = 2x + total
+
+
+def test_names_in_a_column_are_not_paired_by_position_with_a_series():
+    firms = pd.DataFrame({"name": ["n", "e"], "cost": np.array([7, 8], np.uint8)})
+
+    def game(weights):
+        def cost(x, total, firm, _):
+            return x @ (x / 2 + (firm["cost"] - 10))
+
+        return gne.AggregativeGame(cost, (2, 1), firms, weights=pd.Series(weights))
+
+    with pytest.raises(ValueError, match="another order"):
+        game({"e": 1.0, "n": 2.0})
+    sol = gne.solve(game({"n": 2.0, "e": 1.0}))
+    np.testing.assert_allclose(sol.x, [[3], [2]])  # and 7 − 10 is −3

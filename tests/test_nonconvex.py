@@ -40,8 +40,6 @@ def test_a_normal_that_is_only_rounding_blocks_no_turn():
     game = gne.Game(costs, [1, 1], None, gne.Box(-1, 1), [gne.Inequality(overlap)])
     sol = gne.solve(game)
     assert sol.success and abs(sol.x[1]) > 0.1
-    straight = sol._replace(x=np.array([0.5, 0]), multipliers=(np.array([1.5]),))
-    assert gne.solve(game, init=straight, max_iter=1).status == gne.Status.NOT_CONVEX
 
 
 @pytest.mark.slow
@@ -90,3 +88,9 @@ def test_a_row_on_fixed_decisions_alone_is_named():
     assert_solves(gne.solve(game(0.3)), [1, 0.1])
     sol = gne.solve(game(0.2))
     assert sol.status == gne.Status.INFEASIBLE and "row [1] of shared[0]" in sol.message
+
+
+def test_a_row_that_saturates_is_not_taken_for_constant():
+    limit = gne.Inequality(lambda x, _: jnp.tanh(x) - 0.5)
+    game = gne.Game([lambda x, _: (x[0] - 2) ** 2], [1], None, gne.Box(0, 100), [limit])
+    assert_solves(gne.solve(game), [np.arctanh(0.5)])

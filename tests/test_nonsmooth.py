@@ -25,7 +25,7 @@ def rolled_out(x):
     ("function", "kinds"),
     [
         (lambda x, p: jnp.maximum(p, 0) * jnp.where(p > 1, x, 2 * x) ** 2, Operations.NONE),
-        (lambda x, p: jnp.linalg.solve(jnp.diag(x), x), Operations.NONE),
+        (lambda x, p: jnp.sqrt(x) + jnp.fft.fft(x).real, Operations.NONE),
         (lambda x, p: jax.nn.relu(x - p), Operations.MAXIMUM),
         (lambda x, p: jnp.clip(x, 0, p), Operations.MAXIMUM | Operations.MINIMUM),
         (lambda x, p: rolled_out(x), Operations.ABS),
@@ -159,6 +159,9 @@ def test_the_derivative_on_a_kink_is_nan_and_beside_one_right():
     for p, slope in ((0.5, np.nan), (3.0, np.nan), (3.001, 0.25), (2.999, 0.5)):
         found = both_modes(lambda p: gne.solve(game(p)).x, np.array([p]))
         np.testing.assert_allclose(np.ravel(found), [slope] * 2)
+    fee = [lambda x, p: (x[0] - p) ** 2 + 5 * (x[0] > 2)]
+    slope = jax.grad(lambda p: gne.solve(gne.Game(fee, [1], p)).x[0])
+    np.testing.assert_allclose([slope(2.0), slope(1.9)], [np.nan, 1])
     assert "kink" in gne.explain_derivative(game(np.array([0.5])), gne.solve(game(np.array([0.5]))))
 
 
@@ -190,3 +193,41 @@ def test_float32_tells_copies_from_rows_that_differ_by_rounding_errors():
     with jax.enable_x64(False):
         assert_close(slopes([0.3, 0.3], 0.6), [[0.5, -0.5], [-0.5, 0.5]], 1e-4)
         assert np.isnan(slopes([1, 1 + 2.0**-19], 2 + 2.0**-19)).all()
+
+
+@pytest.mark.parametrize(
+    ("cost", "point", "local"),
+    [
+        (lambda x: jnp.sum((x - 1e4) ** 2 - 3 * jnp.maximum(x - 1e4, 1e4 - x)), [1e4, 1e4], None),
+        (lambda x: 0.8 * x.sum() - jnp.linalg.norm(x), [0.0, 0.0], gne.Box(0, 1)),
+        (lambda x: x @ x - jax.nn.relu(jnp.minimum(x[0], -x[1])), [0.0, 0.0], None),
+    ],
+    ids=["far from the origin", "of a norm", "in one quadrant"],
+)
+def test_a_concave_kink_is_no_equilibrium(cost, point, local):
+    assert not gne.solve(alone(cost, 2, local), init=point, max_iter=0).success
+
+
+@pytest.mark.parametrize(("size", "start"), [(33, 0.5), (1, 0.0)])
+def test_an_l1_cost_hides_no_maximum(size, start):
+    """With it the cost is −(x − start)² for x > 0."""
+    cost = [lambda x, _: -jnp.sum((x - start) ** 2 + x)]
+    game = gne.Game(cost, [size], None, gne.Box(-1, 1), nonsmooth=gne.L1(1.0))
+    assert gne.solve(game, init=start, max_iter=0).status == Status.NOT_CONVEX
+
+
+def test_an_infinite_cost_has_an_infinite_gap():
+    report = gne.verify(alone(lambda x: x[0] - jnp.log(x[0]), 1, gne.Box(0, 2)), [0.0])
+    assert report.gaps[0] == np.inf and not report.exact
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "limits"), [([[1, 0], [0, -1], [1, -1]], [1.0, 1, 2]), ([[1, 0], [-1, 0]], [1.0, -1])]
+)
+def test_rows_of_one_entry_and_opposite_rows_are_no_copies(rows, limits):
+    def x(limits):
+        shared = [gne.LinearInequality(rows, limits)]
+        return gne.solve(alone(lambda x: (x[0] - 2) ** 2 + (x[1] + 2) ** 2, 2, None, shared)).x
+
+    assert np.isnan(np.array(both_modes(x, np.array(limits)))[:, 0]).all()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,10 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import finite_or
+from .._base.pytree import static
 from .._game.formulation import Aggregate, BaseGame, Formulation, Parts, Term
+from .._jax.closure import Closure
+from .._jax.rewriting import with_stops_held
 from .._sets.base import Shape
 from .._sets.duals import Range
 
@@ -23,6 +27,7 @@ class BestResponses(BaseGame):
     # Slopes at the profile that are only its error, and count as 0. However small, they would send
     # a player with a linear cost and no bound, such as a price, to infinity.
     noise: Parts | None = None
+    takes_prices: bool = static(default=False)  # whether some cost has a stop_gradient
 
     def _profile_shape(self) -> Shape:
         return self.game._profile_shape()
@@ -40,9 +45,21 @@ class BestResponses(BaseGame):
             whole, gradient=gradient, terms=terms, costs_alone=None, aggregate=aggregate
         )
 
+    def costs(self, whole: Formulation) -> Callable[[Parts], Array] | None:
+        """Each player's smooth cost if it alone moves. What it takes as given does not follow."""
+        if (alone := whole.costs_alone) is None:
+            return None
+
+        def costs(y: Parts) -> Array:
+            return alone(y, self.profile)
+
+        if not self.takes_prices:
+            return costs
+        return with_stops_held(Closure(costs, self.profile), self.profile)
+
     def gradient(self, whole: Formulation, y: Parts) -> Parts:
-        if (costs := whole.costs_alone) is not None:
-            return jax.grad(lambda y: costs(y, self.profile).sum())(y)
+        if (costs := self.costs(whole)) is not None:
+            return jax.grad(lambda y: costs(y).sum())(y)
         return whole.own_entries(whole.each_alone(whole.gradient, y, self.profile))
 
     def _without_noise(self, whole: Formulation, y: Parts) -> Parts:
@@ -56,8 +73,8 @@ class BestResponses(BaseGame):
         gains = whole.nonsmooth_costs(x) - whole.nonsmooth_costs(y)
         if self.noise is not None:
             gains += whole.by_player(jax.tree.map(jnp.multiply, self.noise, move))
-        if whole.costs_alone is not None:
-            return whole.costs_alone(x, x) - whole.costs_alone(y, x) + gains
+        if (costs := self.costs(whole)) is not None:
+            return costs(x) - costs(y) + gains
         # With no costs at hand, integrate the pseudogradient along the way.
 
         def slope(share: Array) -> Array:

@@ -1,6 +1,6 @@
 """A check of an answer that trusts neither its method, nor its multipliers, nor its residual."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ from jax import Array, lax
 from .._base.arrays import finite_or
 from .._base.checks import is_traced
 from .._base.dtypes import common_dtype
-from .._base.pytree import Pytree
-from .._game.formulation import BaseGame, Parts
+from .._base.pytree import Pytree, static
+from .._game.formulation import BaseGame, Formulation, Parts
 from .._game.mixed import MixedGame
 from .._jax.backend import TRACED, Backend, Host
+from .._jax.closure import Closure
 from .._jax.compiling import compiled, in_transformation
 from .._jax.control import frozen
 from .._jax.smoothness import Operations, nonsmooth_operations
 from .._jax.structure import absolute
-from .._linalg.vectors import Vector
-from .._problem.inclusion import Inclusion, each
+from .._linalg.vectors import Point, Vector
+from .._problem.inclusion import HUGE, Inclusion, each
 from .._problem.steps.constants import probe
 from .._solve.entry import plan_for, with_hoisted_numbers
 from .._solve.escalation import runs_on_host, solve_now, solve_traced
@@ -80,22 +81,26 @@ def _dispatch(game: BaseGame, start: Start, options: Options) -> Verification:
         return jax.device_put(_verify(game, start, options, Host(plan.is_small)))
 
 
-class _Survey(NamedTuple):
+class _Survey(Pytree):
     profile: Parts
     noise: Parts
     violation: Array
     starts: Start  # of the searches, stacked
-    has_smooth_costs: Array
+    operations: Operations = static()  # in the costs
 
 
 def _verify(game: BaseGame, start: Start, options: Options, on: Backend = TRACED) -> Verification:
     survey = frozen(on.call(_survey, game, start, options))
-    responses = BestResponses(np.zeros((), options.dtype), game, survey.profile, survey.noise)
+    is_smooth = not survey.operations & Operations.NONSMOOTH
+    # Beside a maximum a stop_gradient may only guard against overflow, as it does in softmax.
+    takes_prices = is_smooth and Operations.STOP in survey.operations
+    marker = np.zeros((), options.dtype)
+    responses = BestResponses(marker, game, survey.profile, survey.noise, takes_prices)
     plan = plan_for(responses, survey.starts, options)
     solve = solve_now if isinstance(on, Host) else solve_traced
     found = on.map(lambda origin: solve(responses, origin, options, plan).found, survey.starts)
     gaps, is_global = frozen(on.call(_compare, responses, found, options))
-    return Verification(gaps, survey.violation, is_global & survey.has_smooth_costs)
+    return Verification(gaps, survey.violation, is_global & is_smooth)
 
 
 def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
@@ -109,20 +114,28 @@ def _survey(game: BaseGame, start: Start, options: Options) -> _Survey:
         return Start(whole.join(point.parts), point.parts[0] if game._action_set() else None)
 
     starts = jax.vmap(as_start)(_starts(inclusion, inside))
-    is_smooth = jnp.asarray(not _nonsmooth_costs(inclusion))
-    return _Survey(x.parts, _noise(inclusion, x).parts, violation, starts, is_smooth)
+    operations = nonsmooth_operations(inclusion.own.costs if inclusion.own else inclusion.gradient)
+    return _Survey(x.parts, _noise(inclusion, x).parts, violation, starts, operations)
 
 
 def _noise(inclusion: Inclusion, x: Vector) -> Vector:
-    """The slopes that an error in x, of the default tolerance, could explain."""
+    """The slopes that an error in x of the default tolerance explains, and that nothing stops."""
     slopes, linear = jax.linearize(inclusion.gradient, x)
-    terms = absolute(linear, x)(abs(x)) * DEFAULT_TOL[inclusion.shapes.dtype.name]
-    return slopes.map(lambda slope, most: jnp.where(abs(slope) < finite_or(most), slope, 0), terms)
+    explained = absolute(linear, x)(abs(x)) * DEFAULT_TOL[inclusion.shapes.dtype.name]
+    prices = inclusion.prices(Point(x, probe(inclusion.zero().dual)))[0]
+
+    def kept(slope: Array, most: Array, price: Array, lower: Array, upper: Array) -> Array:
+        is_unstopped = (price == 0) & (jnp.where(slope > 0, -lower, upper) >= HUGE)
+        return jnp.where(is_unstopped & (abs(slope) < finite_or(most)), slope, 0)
+
+    return slopes.map(kept, explained, prices, *inclusion.bounds())
 
 
-def _nonsmooth_costs(inclusion: Inclusion) -> Operations:
-    costs = inclusion.own.costs if inclusion.own else inclusion.gradient
-    return nonsmooth_operations(costs) & Operations.NONSMOOTH
+def _has_stops(responses: BestResponses, whole: Formulation) -> bool:
+    """Whether a ``stop_gradient`` is left that could not be held, as within a call."""
+    if not responses.takes_prices or (costs := responses.costs(whole)) is None:
+        return False
+    return Operations.STOP in nonsmooth_operations(Closure(costs, responses.profile))
 
 
 def _compare(responses: BestResponses, found: Solution, options: Options) -> tuple[Array, Array]:
@@ -133,7 +146,8 @@ def _compare(responses: BestResponses, found: Solution, options: Options) -> tup
 
     def gains_at(point: Vector, is_solved: Array | bool = False) -> Array:
         is_allowed = is_solved | (_violation(own, point) == 0)
-        return jnp.where(is_allowed, finite_or(responses.gains(whole, point.parts)), 0)
+        gains = responses.gains(whole, point.parts)
+        return jnp.where(is_allowed & ~jnp.isnan(gains), gains, 0)
 
     gains = lax.map(
         lambda best: gains_at(Vector(whole.parts(best.x, best._strategy)), best.success), found
@@ -143,8 +157,9 @@ def _compare(responses: BestResponses, found: Solution, options: Options) -> tup
         beyond_jumps = lax.map(gains_at, _ends_and_neighbours(own, Vector(responses.profile)))
         gaps = jnp.maximum(gaps, beyond_jumps.max(axis=0))
     margin = float(np.finfo(options.dtype).eps) ** AGREEMENT * (gaps + responses.sizes(whole))
-    agree = jnp.all(gains.max(axis=0) - gains <= margin)
-    return gaps, found.success.all() & agree & (own.convex and are_costs_convex(whole, own))
+    agree = jnp.all((gains.max(axis=0) - gains <= margin) & jnp.isfinite(margin))
+    can_prove = own.convex and not _has_stops(responses, whole)
+    return gaps, found.success.all() & agree & (can_prove and are_costs_convex(whole, own))
 
 
 def _violation(inclusion: Inclusion, x: Vector) -> Array:
@@ -156,7 +171,7 @@ def _violation(inclusion: Inclusion, x: Vector) -> Array:
 def _starts(inclusion: Inclusion, x: Vector) -> Vector:
     """A stack of points of the local sets: beside x, towards either bound, and at other scales.
 
-    None is x itself, so that a stationary point cannot pass for a minimum.
+    No start equals x, so that a stationary point cannot pass for a minimum.
     """
     (lower, upper), middle = inclusion.bounds(), inclusion.interior
     offset, reach = probe(x).map(lambda noise: 0.01 + 0.01 * jnp.abs(noise)), 3 * abs(x) + 3

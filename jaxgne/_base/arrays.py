@@ -54,3 +54,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.empty(size + ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % ALIGNMENT
     return memory[first : first + size].view(dtype).reshape(shape)
+
+
+def fixed_noise(size: int, dtype: np.dtype, seed: int = 0) -> np.ndarray:
+    """Numbers between −1 and 1 with no pattern, which are the same in every run."""
+    return np.random.default_rng(seed).uniform(-1, 1, size).astype(dtype)

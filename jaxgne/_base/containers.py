@@ -43,6 +43,9 @@ def column_numbers(name: str, column: Any) -> np.ndarray | None:
     if values is not None and len(values) < len(column):
         label = column.index[column.isna()].tolist()[0]
         raise ValueError(f"{name} contains NaN or NA (at label {label!r}). Fill it with .fillna().")
+    if values is not None and values.dtype.kind in "iu" and values.itemsize < 8:
+        # A table's compact types are only storage, and would wrap round in the simplest arithmetic.
+        return values.astype(np.int64)
     return values
 
 

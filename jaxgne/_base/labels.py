@@ -120,8 +120,20 @@ def labelled_axes(arguments: Mapping[str, object]) -> list[Axis]:
         for name, tree in arguments.items()
         if any(map(labels_of, jax.tree.leaves(tree)))
         for path, leaf in jax.tree.leaves_with_path(tree)
-        for labels in labels_of(leaf)
+        for labels in (*labels_of(leaf), *_names_in_columns(leaf))
     ]
+
+
+def _names_in_columns(value: Any) -> list[Labels]:
+    """The columns that name the rows of a frame with no index of its own, as ``read_csv`` gives."""
+    if not (is_pandas(value) and value.ndim == 2 and is_default(labels_of(value)[0])):
+        return []
+    columns = (tuple(column) for _, column in value.items() if column.dtype.kind in "OT")
+    return [names for names in columns if _are_distinct_names(names)]
+
+
+def _are_distinct_names(labels: Labels) -> bool:
+    return all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
 
 
 def check_same_order(axes: Iterable[Axis]) -> None:

@@ -1,6 +1,7 @@
 """Interval arithmetic on a traced function (Moore, 1966), which bounds its values over a box.
 
-An operation that has no rule here may take any value. Rounding is not directed.
+An operation that has no rule here may take any value. Rounding is not directed, and values
+beyond 1e123, or 1e15 in float32, count as that large.
 """
 
 import functools

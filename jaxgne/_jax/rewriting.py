@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from .closure import Closure
-from .jaxprs import equations, is_jaxpr, replaced
+from .jaxprs import bind, equations, is_jaxpr, replaced
 
 J = TypeVar("J")  # a jaxpr, open or closed
 
@@ -21,6 +22,28 @@ def see_through(function: Closure) -> Closure:
     """
     jaxpr = _rewritten(function.jaxpr, "stop_gradient", lambda e: e.replace(primitive=lax.copy_p))
     return function._replace(jaxpr=jaxpr)
+
+
+def with_stops_held(function: Closure, reference: Any) -> Callable[[Any], Any]:
+    """A function of one argument, in which each ``stop_gradient`` keeps its value at a reference.
+
+    That is the cost as a price taker sees it. A stop within a call, a loop or a branch is left
+    alone: JAX has its own in functions such as ``solve``, and they mark nothing as given.
+    """
+    stops = {id(step) for step in function.jaxpr.eqns if step.primitive.name == "stop_gradient"}
+
+    def apply(equation: JaxprEqn, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        held, moved = ([pair[side] for pair in pairs] for side in (0, 1))
+        if id(equation) in stops:
+            moved = held
+        return list(zip(bind(equation, *held), bind(equation, *moved), strict=True))
+
+    def held(argument: Any) -> Any:
+        pairs = list(zip(jax.tree.leaves(reference), jax.tree.leaves(argument), strict=True))
+        results = function.interpret(pairs, lambda constant: (constant, constant), apply)
+        return jax.tree.unflatten(function.result, [moved for _, moved in results])
+
+    return held
 
 
 def batchable(jaxpr: J) -> J:

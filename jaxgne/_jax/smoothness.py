@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .closure import Closure
 from .jaxprs import AnyJaxpr, called, inputs_of, interpret, opened, scan_carry, type_of
+from .structure import PRODUCTS
 
 
 class Operations(enum.IntFlag):
@@ -22,12 +23,14 @@ class Operations(enum.IntFlag):
     MINIMUM = enum.auto()
     ABS = enum.auto()
     SORT = enum.auto()
+    NORM = enum.auto()  # a root of squares or products, which has a kink where they vanish
     COMPARISON = enum.auto()
     ROUNDING = enum.auto()
     OPAQUE = enum.auto()  # whose own operations cannot be read
     LOGARITHM = enum.auto()  # smooth, but with a finite slope where it is not defined
+    STOP = enum.auto()  # stop_gradient: smooth, but its slope is not that of its value
 
-    KINKS = MAXIMUM | MINIMUM | ABS | SORT
+    KINKS = MAXIMUM | MINIMUM | ABS | SORT | NORM
     JUMPS = COMPARISON | ROUNDING | OPAQUE
     NONSMOOTH = KINKS | JUMPS
 
@@ -39,6 +42,7 @@ _KINDS = {
     "scatter-min": Operations.MINIMUM,
     "clamp": Operations.MAXIMUM | Operations.MINIMUM,
     "abs": Operations.ABS,
+    "stop_gradient": Operations.STOP,
     **dict.fromkeys(["approx_top_k", "sort", "top_k"], Operations.SORT),
     **dict.fromkeys(
         ["argmax", "argmin", "eq", "ge", "gt", "le", "lt", "ne"], Operations.COMPARISON
@@ -47,48 +51,52 @@ _KINDS = {
     **dict.fromkeys(["call_hi_primitive", "ffi_call"], Operations.OPAQUE),
     **dict.fromkeys(["atanh", "log", "log1p"], Operations.LOGARITHM),
 }
+_ROOTS, _POWERS = frozenset({"cbrt", "pow", "sqrt"}), frozenset({"integer_pow", "pow", "square"})
+_CONSTANT, _VARIES, _HAS_PRODUCT = range(3)
 
 
 def nonsmooth_operations(function: Closure) -> Operations:
     """The kinds of operation, at any depth, that act on what depends on the arguments."""
     search = _Search()
-    function.interpret([True] * len(function.argument_types), lambda _: False, search.apply)
+    function.interpret([_VARIES] * len(function.argument_types), lambda _: _CONSTANT, search.apply)
     return search.found
 
 
 class _Search:
-    """Runs a jaxpr on flags, each of which says whether a value depends on the arguments."""
+    """Runs a jaxpr on marks, each of which says how a value depends on the arguments."""
 
     def __init__(self) -> None:
         self.found = Operations.NONE
 
-    def apply(self, equation: JaxprEqn, varies: list[bool]) -> list[bool]:
-        name, params = equation.primitive.name, equation.params
-        if not any(varies) or _only_guards_against_nan(equation):
-            return [False] * len(equation.outvars)
+    def apply(self, equation: JaxprEqn, marks: list[int]) -> list[int]:
+        name, params, mark = equation.primitive.name, equation.params, max(marks, default=_CONSTANT)
+        if mark == _CONSTANT or _only_guards_against_nan(equation):
+            return [_CONSTANT] * len(equation.outvars)
         if (body := called(equation)) is not None:
-            return self._call(body, varies)
+            return self._call(body, marks)
         if name == "scan":
-            return self._scan(equation, varies)
+            return self._scan(equation, marks)
         if name == "cond":
-            cases = [self._call(branch, varies[1:]) for branch in params["branches"]]
-            return [varies[0] or any(each) for each in zip(*cases, strict=True)]
+            cases = [self._call(branch, marks[1:]) for branch in params["branches"]]
+            return [max(marks[0], *each) for each in zip(*cases, strict=True)]
         for inner in jaxprs_in_params(params):  # as in a while loop; any of its inputs may vary
             body, constants = opened(inner)
-            self._call(inner, [True] * (len(inputs_of(body)) - len(constants)))
-        self.found |= _kind(equation)
-        return [True] * len(equation.outvars)
+            self._call(inner, [mark] * (len(inputs_of(body)) - len(constants)))
+        is_norm = name in _ROOTS and marks[0] == _HAS_PRODUCT
+        self.found |= Operations.NORM if is_norm else _kind(equation)
+        multiplies = name in _POWERS or (name in PRODUCTS and marks.count(_CONSTANT) == 0)
+        return [_HAS_PRODUCT if multiplies else mark] * len(equation.outvars)
 
-    def _call(self, jaxpr: AnyJaxpr, varies: Sequence[bool]) -> list[bool]:
-        return interpret(jaxpr, varies, lambda _: False, self.apply)
+    def _call(self, jaxpr: AnyJaxpr, marks: Sequence[int]) -> list[int]:
+        return interpret(jaxpr, marks, lambda _: _CONSTANT, self.apply)
 
-    def _scan(self, equation: JaxprEqn, varies: list[bool]) -> list[bool]:
-        """Mark more of the carry until a step leaves the marks as they are."""
-        carried, varies = scan_carry(equation), list(varies)
+    def _scan(self, equation: JaxprEqn, marks: list[int]) -> list[int]:
+        """Raise the marks of the carry until a step leaves them as they are."""
+        carried, marks = scan_carry(equation), list(marks)
         while True:
-            results, before = self._call(equation.params["jaxpr"], varies), varies[carried]
-            varies[carried] = map(max, before, results)
-            if varies[carried] == before:
+            results, before = self._call(equation.params["jaxpr"], marks), marks[carried]
+            marks[carried] = map(max, before, results)
+            if marks[carried] == before:
                 return before + results[len(before) :]
 
 

@@ -1,8 +1,8 @@
 """Equilibration of the Newton system, by a symmetric Sinkhorn iteration (Ruiz, 2001).
 
 Each unknown gets a ``scale``, such that moving any of them by its scale changes the costs by about
-the same amount. Scales change with the user's units as their unknowns do, so nothing that is built
-on them depends on those units.
+the same amount. Scales change with the user's units as their unknowns do, so what is built
+on them depends on those units only where the game suggests no size at all, and 1 stands in.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from .._problem.complementarity import Complementarity
 from .model import LinearModel
 
 SEED_ROUNDS = 3  # in which unknowns with no constant term take a scale from their neighbours
-MOST_ROUNDS = 20
+BALANCED_AFTER, MOST_ROUNDS = 5, 20  # rounds
 NEGLIGIBLE = 0.6  # a power of the rounding unit
 MOST_SHORTFALL = 10  # how many scales a violated constraint may lie away
 
@@ -54,22 +54,31 @@ class _Round(NamedTuple):
 
 
 def equilibrate(problem: Complementarity, model: LinearModel) -> Equilibration:
-    """Scales that are just long enough to correct each condition that does not hold."""
+    """Scales that are just long enough to correct each condition that does not hold.
+
+    An unknown with a constant term q starts at 1/|q|, at which it costs 1. The first rounds seed
+    the others from their neighbours. One round then sets the common level, and the rest balance.
+    """
     xp, width = problem.xp, problem.width
     data, is_unmet = _data(problem, model)
     is_violated = problem.is_constraint & (_violation(problem, model) > 0)
     least_cost = _largest_cost(problem, model.omega, data)
 
+    def first_level(shortfall: Array) -> Array:
+        needed = xp.maximum((shortfall * is_unmet).max(), least_cost)
+        return positive_or(needed, positive_or(shortfall.max(), 1))
+
+    def later_level(shortfall: Array) -> Array:
+        """Constant terms that are only noise can have misled the seeds, and so the first level."""
+        return xp.maximum((shortfall * is_violated).max() / MOST_SHORTFALL, 1)
+
     def improve(last: _Round) -> _Round:
-        """Seed the scales, set their common level in round ``SEED_ROUNDS``, and then balance."""
         is_seeding, sets_level = last.number < SEED_ROUNDS, last.number == SEED_ROUNDS
         rows = model.jacobian.magnitude(last.scale) + data * last.scale / width
         shortfall = finite_or(data / rows)
-        needed = xp.maximum((shortfall * is_unmet).max(), least_cost)
-        level = xp.where(sets_level, positive_or(needed, positive_or(shortfall.max(), 1)), 1)
-        # Constant terms that are only noise can mislead the seeds, and so the level.
-        still_short = xp.maximum((shortfall * is_violated).max() / MOST_SHORTFALL, 1)
-        level = xp.where(last.number > SEED_ROUNDS + 2, still_short, level)
+        still_short = later_level(shortfall)
+        level = xp.where(last.number > BALANCED_AFTER, still_short, 1)
+        level = xp.where(sets_level, first_level(shortfall), level)
         old, cost = last.scale * level, last.cost * level
 
         wanted = cost / (rows * level + data)

@@ -11,7 +11,7 @@ import scipy
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from .._base.arrays import FALSE, namespace
+from .._base.arrays import FALSE, fixed_noise, namespace
 from .._jax.control import when
 from .tiny import MOST_ROWS, invert_each, invert_each_root
 
@@ -110,7 +110,7 @@ def _invert_small(matrix: Array) -> Array:
     That can fail, so the inverse is tried on a random target. LAPACK takes over if it is wrong.
     """
     inverse = invert_each(matrix[None])[0]
-    target = np.random.default_rng(0).uniform(-1, 1, len(matrix)).astype(matrix.dtype)
+    target = fixed_noise(len(matrix), matrix.dtype)
     residual = times(matrix, times(inverse, jnp.asarray(target))) - target
     is_accurate = jnp.all(abs(residual) <= jnp.finfo(matrix.dtype).eps ** UNPIVOTED_ERROR)
     return when(~is_accurate, lambda _: invert(matrix), inverse)
@@ -137,7 +137,10 @@ def _factorise_on_host(matrix: Array) -> Operator:
 
 @_one_by_one
 def _decompose(matrix: Array) -> tuple[Array, Array]:
-    """The LU factors, and the order of the rows."""
+    """The LU factors, and the order of the rows.
+
+    A further column with the rows' numbers becomes L⁻¹P times them, so L times it is the order.
+    """
     size = len(matrix)
     if size > MOST_NUMBERED:
         return lax.linalg.lu(matrix)[::2]

@@ -97,6 +97,11 @@ class Complementarity(Pytree):
         between = positive_or(self.upper - self.lower, np.inf)
         return self.xp.where(self.is_constraint, np.inf, between)
 
+    def noise(self, number: Array) -> Array:
+        """A number between −1 and 1 for each entry, with no pattern, and others for each number."""
+        places = 1 + self.xp.arange(self.size, dtype=self.dtype)
+        return self.xp.sin(places**2 * number.astype(self.dtype))
+
     def pair(self, omega: Array, value: Array) -> tuple[Array, Array]:
         """The quantities and their multipliers, from ω and the operator's value there."""
         xp, swapped = self.xp, self.is_constraint

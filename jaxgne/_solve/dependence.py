@@ -10,10 +10,11 @@ A *dependence* is a vector n of multipliers that K takes to 0. There are three k
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import fixed_noise
 from .._jax.control import when
+from .._kkt.active_set import ActiveSet
 from .._kkt.jacobian import Jacobian
 from .._kkt.system import System
 from .._problem.complementarity import Complementarity
@@ -43,7 +44,7 @@ def random_dependence(problem: Complementarity, system: System) -> Array:
         part = system.refine(jnp.zeros_like(part), part, 0.0, MOST_PASSES, patience=2).solution
         return jnp.where(problem.is_decision, 0, part)
 
-    part = null_part(problem, system, system.scale * _noise(problem))
+    part = null_part(problem, system, system.scale * fixed_noise(problem.size, problem.dtype))
     part = when(is_left(part), refined, part)
     return jnp.where(is_left(part), part, 0)
 
@@ -58,22 +59,22 @@ def is_doubtful(
 
 
 def is_at_vertex(
-    problem: Complementarity, jacobian: Jacobian, system: System, dependence: Array
+    problem: Complementarity,
+    active: ActiveSet,
+    system: System,
+    jacobian: Jacobian,
+    dependence: Array,
 ) -> Array:
     """Whether it involves a bound, or inequalities that are not copies of each other."""
-    can_leave = problem.lower < problem.upper
-    negligible = problem.eps**NEGLIGIBLE * system.extent(dependence)
+    can_leave, scale = problem.lower < problem.upper, system.scaling**-0.5
     is_on_bound = problem.is_decision & system.fixed & can_leave
-    by_bounds = jnp.where(is_on_bound, system.product(dependence), 0) * system.scaling**-0.5
+    by_bounds = jnp.where(is_on_bound, system.product(dependence), 0) * scale
 
-    # Multiples of one row make the same angle with a random move. So any odd function of that
-    # angle cancels among copies, and by a chance of 0 among other rows.
-    move = (problem.is_decision & can_leave) * _noise(problem) * system.scaling**-0.5
-    size = jacobian.magnitude(abs(move))
-    marks = size * jnp.sin(7 * (jacobian @ move) / size)
-    by_rows = jnp.where(~problem.is_decision & can_leave & (size > 0), dependence * marks, 0).sum()
+    # The weights of copies that face one way cancel in any norm of the rows. Those of other rows
+    # do not, in the norm that two random moves define.
+    moves = (fixed_noise(problem.size, problem.dtype, seed) * scale for seed in (1, 2))
+    norms = jnp.hypot(*(jacobian @ ((problem.is_decision & can_leave) * move) for move in moves))
+    weights = jnp.where(active.at_upper, dependence, -dependence)
+    by_rows = jnp.where(~problem.is_decision & can_leave, weights * norms, 0).sum()
+    negligible = problem.eps**NEGLIGIBLE * system.extent(dependence)
     return jnp.maximum(abs(by_bounds).max(), abs(by_rows)) > negligible
-
-
-def _noise(problem: Complementarity) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)

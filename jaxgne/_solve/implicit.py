@@ -124,4 +124,5 @@ def _unless_pulled_apart(
     def transposed(_: object, cotangents: Leaves) -> Leaves:
         return when(weights.any(), marked, cotangents)
 
+    # A solve with the identity, used only because it takes a transpose of our own.
     return lax.custom_linear_solve(lambda t: t, moving, lambda _, t: t, transposed)

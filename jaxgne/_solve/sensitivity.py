@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import FALSE, positive_or
+from .._base.arrays import FALSE, fixed_noise, positive_or
 from .._jax.control import when
+from .._jax.smoothness import Operations
 from .._kkt.equilibration import equilibrate
 from .._kkt.forms import choose_form
 from .._kkt.model import Linearisation
@@ -84,7 +85,10 @@ class Sensitivity:
         system, dependence = self._transposed, self._dependence
         weights = jnp.where(system.fixed, -system.product(dependence), dependence)
         weights /= positive_or(system.extent(dependence), 1) * jnp.sqrt(self.scaling.cost)
-        return jnp.where(is_at_vertex(self.problem, self.jacobian, system, dependence), weights, 0)
+        return jnp.where(self._is_at_vertex(system, dependence), weights, 0)
+
+    def _is_at_vertex(self, system: System, dependence: Array) -> Array:
+        return is_at_vertex(self.problem, self.active, system, self.jacobian, dependence)
 
     def _if_sound(self, system: System, dependence: Array, solution: Array) -> Array:
         in_doubt = is_doubtful(self.problem, self.jacobian, system, dependence)
@@ -94,21 +98,34 @@ class Sensitivity:
         """Whether B or its slope jumps beside the solution, in an equation that must hold."""
         problem, omega, fixed = self.problem, self.model.omega, self.active.fixed(self.problem)
         distance = jnp.maximum(self.margin, problem.eps**0.5)
-        noise = np.random.default_rng(0).uniform(1, 2, problem.size).astype(problem.dtype)
-        lengths = problem.is_decision * noise * positive_or(self.sizes.length, 1)
+        lengths = problem.is_decision * distance * positive_or(self.sizes.length, 1)
         terms = self.sizes.terms(problem, self.model)
 
-        def jumps(side: Array) -> Array:
+        def jumps(direction: Array) -> Array:
             inward = jnp.where(self.active.at_upper, -1, 1)
-            probe = problem.project(omega + jnp.where(fixed, inward, side) * distance * lengths)
+            probe = problem.project(omega + jnp.where(fixed, inward, direction) * lengths)
             move = jnp.where(problem.is_decision, probe - omega, 0)
             ends = jnp.stack([problem.off_bounds(omega), problem.off_bounds(omega + move)])
             values, slopes = lax.map(functools.partial(problem.along, direction=move), ends)
             error = jnp.maximum(abs(values[1] - values[0] - slopes[0]), abs(slopes[1] - slopes[0]))
             allowed = (distance**1.5 + ROUNDING_ERRORS * problem.eps) * terms
-            return (~fixed & (error > allowed)).any()
+            return (~fixed & (error > allowed)).any() | self._cost_jumps(jnp.where(fixed, 0, move))
 
-        return lax.map(jumps, jnp.array([-1, 1], problem.dtype)).any()
+        noise = np.stack([fixed_noise(problem.size, problem.dtype, seed) for seed in range(3)])
+        directions = np.sign(noise) + noise
+        directions[0] = abs(directions[0])  # all decisions together; the others have mixed signs
+        return lax.map(jumps, np.concatenate([directions, -directions])).any()
+
+    def _cost_jumps(self, move: Array) -> Array:
+        """Whether a cost's changes over a short move and over half of it are out of proportion."""
+        problem, omega = self.problem, self.model.omega
+        if problem.owners is None or not problem.inclusion.operations & Operations.JUMPS:
+            return FALSE
+        shares = jnp.array([0, 0.5, 1], problem.dtype)
+        here, half, whole = lax.map(lambda s: problem.alone(omega, omega + s * move)[0], shares)
+        slopes = problem.by_player(self.sizes.terms(problem, self.model) * abs(move))
+        noise = ROUNDING_ERRORS * (slopes + problem.eps * abs(here))
+        return (abs(here - 2 * half + whole) > noise).any()
 
     def _system(self, transposed: bool) -> System:
         diagonal, scaling = self.active.diagonal(self.problem), self.scaling.diagonal
@@ -132,7 +149,7 @@ class Sensitivity:
             def project(attempt: _Attempt) -> _Attempt:
                 drift = jnp.where(problem.is_decision, 0, system.correction(end.defect))
                 may_share = system.is_null(drift)
-                may_share &= ~is_at_vertex(problem, self.jacobian, system, drift)
+                may_share &= ~self._is_at_vertex(system, drift)
                 target = attempt.target - system.regularisation * system.scaling * drift
                 return attempt._replace(target=target, goes_on=may_share)
 

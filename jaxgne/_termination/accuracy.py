@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, finite_or
+from .._base.arrays import Array, finite_or, fixed_noise
 from .._kkt.active_set import ActiveSet
 from .._kkt.model import LinearModel, cost_gradient
 from .._kkt.system import System
@@ -72,7 +72,7 @@ def krylov_step(
 
 def _is_nearly_singular(problem: Complementarity, system: System) -> Array:
     """Whether the regularisation decides much of the decisions' answer to a random target."""
-    noise = np.random.default_rng(0).uniform(-1, 1, problem.size).astype(problem.dtype)
+    noise = fixed_noise(problem.size, problem.dtype)
     target = problem.xp.where(problem.is_decision & ~system.fixed, noise / system.scale, 0)
     answer = system.extent(problem.is_decision * system.correction(target))
     return answer * system.regularisation > 1e-3

@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
 
 
 def certify(problem: Complementarity, candidate: Candidate, tol: Array) -> Verdict:
-    """``SOLVED`` needs the first-order tests of ``examine``, and each player at a local minimum."""
+    """``SOLVED`` needs all the tests that ``optimality`` lists."""
     xp, found = problem.xp, candidate.optimality
     if not candidate.knows_curvature:
         found = examine_curvature(problem, found, tol)

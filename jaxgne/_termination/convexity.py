@@ -1,7 +1,9 @@
 """A test that a KKT point is a minimum for each player, and not a saddle or a maximum.
 
 Curvature counts only on the critical cone: along the moves that no bound or constraint with a
-multiplier resists (Nocedal and Wright, 2006, section 12.5).
+multiplier resists (Nocedal and Wright, 2006, section 12.5). These are the necessary conditions of
+the second order. A row that holds with no multiplier counts as open on both sides, so a minimum
+that depends on one can be refused.
 """
 
 from typing import NamedTuple
@@ -18,9 +20,11 @@ from .._kkt.model import Linearisation, LinearModel
 from .._linalg.dense import MOST_DENSE, is_definite, negative_part
 from .._linalg.vectors import Point, Vector
 from .._problem.complementarity import Complementarity
-from .._problem.inclusion import Inclusion
+from .._problem.inclusion import Inclusion, each
 from .._problem.operator import KKTOperator
 from .._problem.steps.constants import probe
+from .._sets.base import LocalSet
+from .._sets.sums import BoundedSum
 from .accuracy import error_allowed
 from .residual import Sizes
 
@@ -30,7 +34,7 @@ MARGIN, PENALISED_MARGIN = 0.5, 0.4
 MOST_STEPS = 40
 FEW_UNKNOWNS = 64  # up to which the dense test costs no more than conjugate gradients
 MOST_FACTORISED = 6000  # unknowns, whose dense matrix takes seconds and some hundred MiB
-ESCAPE = 0.1  # the share of their lengths by which decisions move off a saddle
+OFF_SADDLE = 0.1  # the share of their lengths by which decisions move off a saddle
 
 
 class Curvature(NamedTuple):
@@ -72,16 +76,18 @@ def _is_fixed(problem: Complementarity, model: LinearModel, sizes: Sizes, tol: A
     Only a bound whose multiplier is clearly not 0 counts, unless it is an equality.
     """
     multiplier, size = problem.pair(model.omega, model.value)[1], sizes.pair(problem)[1]
-    holds = (abs(multiplier) > error_allowed(problem, tol) * size) | (
-        problem.lower >= problem.upper
-    )
-    return holds != problem.is_constraint
+    error = error_allowed(problem, tol)
+    holds = (abs(multiplier) > error * size) | (problem.lower >= problem.upper)
+    # A kink whose subgradient is at the end of its range holds nothing on one side.
+    room = jnp.minimum(model.omega - problem.lower, problem.upper - model.omega)
+    is_subgradient = ~problem.is_decision & ~problem.is_constraint
+    return (holds != problem.is_constraint) | (is_subgradient & (room <= error * problem.width))
 
 
 def _escape(problem: Complementarity, direction: Array, length: Array) -> Array:
     direction = jnp.pad(direction, (0, problem.size - len(direction)))
     reach = jnp.minimum(positive_or(length, 1), problem.width)
-    return finite_or(ESCAPE * direction / (abs(direction) / reach).max())
+    return finite_or(OFF_SADDLE * direction / (abs(direction) / reach).max())
 
 
 def _by_factorisation(
@@ -177,15 +183,13 @@ def _search(inclusion: Inclusion, point: Point, steps: Vector, free: Vector) -> 
     own = inclusion.own
     assert own is not None
     x = inclusion.nudged(point).primal
-    steps = inclusion.tie(Point(steps, point.dual.full(1))).primal
     _, hessian = jax.linearize(lambda y: own.gradient(y, x), x)
-    _, along_sets = jax.linearize(lambda y: inclusion.project(y, steps), inclusion.interior)
 
     def spread(values: Array) -> Vector:
         return own.owners.map(lambda owner: values[owner])
 
     def step(last: _Search) -> _Search:
-        scaled = free * along_sets(free * steps * last.defect)
+        scaled = each(inclusion.sets, _along_fixed_sum, free * steps * last.defect, free * steps)
         size = own.totals(scaled * scaled / steps)
         size = jnp.where(size > point.eps, size, 0)  # it starts near 1
         direction = scaled + last.direction * spread(finite_or(size / last.size))
@@ -202,3 +206,12 @@ def _search(inclusion: Inclusion, point: Point, steps: Vector, free: Vector) -> 
     target, none = probe(x) * steps.map(lax.rsqrt), jnp.zeros_like(own.totals(x))
     first = _Search(target, x.full(0), none, jnp.asarray(False), jnp.int32(0))
     return lax.while_loop(goes_on, step, first)
+
+
+def _along_fixed_sum(local: LocalSet, move: Array, steps: Array) -> Array:
+    """The part of a move that keeps the sum, in a set such as a simplex where that is fixed."""
+    if not isinstance(local, BoundedSum):
+        return move
+    least, most = local._limits(move.dtype)[2:]
+    excess = finite_or(move.sum(axis=-1) / steps.sum(axis=-1))
+    return move - steps * jnp.where(least == most, excess, 0)[..., None]

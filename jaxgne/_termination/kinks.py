@@ -10,11 +10,11 @@ from typing import NamedTuple
 from .._base.arrays import FALSE, Array
 from .._jax.smoothness import Operations
 from .._problem.complementarity import Complementarity
-from .probes import Descent, Probes
+from .probes import DISTANCE, Descent, Probes
 
-DISTANCE = 0.5  # of a probe, as a share of each length and as a power of the rounding unit
 FIRST_PROBES = 2  # with all variables up, and down
 RANDOM_PROBES = 16
+FEW_AXES = 8  # up to which a player takes all the probes in any case
 MOST_AXES = 256  # a player with more variables moves them in so many groups
 
 
@@ -26,14 +26,14 @@ class _Search(NamedTuple):
 def descent_at_kink(probes: Probes) -> Descent:
     """Look for a short move along which a player's cost falls, by its slope or by a jump.
 
-    The first probes cross any kink through the point. If they meet none, the others are spared.
-    A jump may lie along one axis alone, so a game that can jump gets them all.
+    A large player is spared the later probes if the first meet no kink. A jump may lie along one
+    axis alone, so a game that can jump gets them all.
     """
     problem = probes.problem
     can_jump = bool(problem.inclusion.operations & Operations.JUMPS)
     n_axes = _count_axes(problem)
     count = FIRST_PROBES + (2 * n_axes + RANDOM_PROBES) * (n_axes > 1)
-    axes = _ranks(problem) % n_axes if n_axes > 1 else 0
+    axes = _positions(problem) % n_axes if n_axes > 1 else 0
 
     def look(last: _Search) -> _Search:
         number = last.descent.probes
@@ -46,7 +46,9 @@ def descent_at_kink(probes: Probes) -> Descent:
         return _Search(descent, last.is_rough | is_rough)
 
     def goes_on(last: _Search) -> Array:
-        due = problem.xp.where(last.is_rough | can_jump, count, FIRST_PROBES)
+        due = problem.xp.where(
+            last.is_rough | (can_jump or n_axes <= FEW_AXES), count, FIRST_PROBES
+        )
         return ~last.descent.found & (last.descent.probes < due)
 
     first = _Search(Descent.none(probes.model.omega), FALSE)
@@ -82,7 +84,7 @@ def _jumps_down(probes: Probes, probe: Array, cost_change: Array) -> Array:
 def _direction(problem: Complementarity, axes: Array | int, n_axes: int, number: Array) -> Array:
     """The direction of one probe. Its entries differ in size, so that it breaks every tie."""
     xp, index = problem.xp, number.astype(problem.dtype)
-    noise = xp.sin((1 + xp.arange(problem.size, dtype=problem.dtype)) ** 2 * (1 + index // 2))
+    noise = problem.noise(1 + number // 2)
     axis = (number - FIRST_PROBES) // 2
     entries = xp.where(axis < 0, 1, xp.where(axis < n_axes, axes == axis, xp.sign(noise)))
     return problem.is_decision * (1 - 2 * (index % 2)) * entries * (1 + abs(noise))
@@ -93,8 +95,8 @@ def _count_axes(problem: Complementarity) -> int:
     return 1 if own is None else min(own.largest, MOST_AXES)
 
 
-def _ranks(problem: Complementarity) -> Array:
+def _positions(problem: Complementarity) -> Array:
     """Number the decisions player by player, so that those of one player are consecutive."""
     xp = problem.xp
-    ranks = xp.argsort(xp.argsort(problem.owners, stable=True))
-    return xp.pad(ranks, (0, problem.size - problem.n_decisions))
+    positions = xp.argsort(xp.argsort(problem.owners, stable=True))
+    return xp.pad(positions, (0, problem.size - problem.n_decisions))

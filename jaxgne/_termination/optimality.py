@@ -1,4 +1,4 @@
-"""The first-order tests of a point. A solver may run them to know when to stop.
+"""The tests of a point. A solver may run them to know when to stop.
 
 A point passes if all of these hold:
 
@@ -6,6 +6,7 @@ A point passes if all of these hold:
 2. No cost still falls beside it, as one can at a kink or a jump, or beyond a plateau.
 3. If the solver offers an estimate of the error in x, that is small too, and the multipliers are
    not so large that they hide the costs.
+4. No player's cost curves down along a move that its constraints allow.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import FALSE, TRUE, Array
+from .._jax.smoothness import Operations
 from .._kkt.forms import Form
 from .._kkt.model import Linearisation, LinearModel
 from .._linalg.vectors import Point
@@ -23,9 +25,9 @@ from .accuracy import Estimator, error_allowed
 from .convexity import is_plainly_convex, negative_curvature
 from .kinks import descent_at_kink
 from .multipliers import hide_the_costs
+from .plateau import descent_beyond_plateau
 from .probes import Descent, Probes
 from .residual import Sizes, active_set, residual, residual_bound
-from .underflow import descent_beyond_plateau
 
 
 class Optimality(NamedTuple):
@@ -160,6 +162,6 @@ def _with_probes(
 
 def _has_costs(problem: Complementarity, omega: Array) -> Array:
     """A gradient can be finite where its cost is not defined, as that of log(x) is below 0."""
-    if not problem.inclusion.operations:
+    if not problem.inclusion.operations & (Operations.LOGARITHM | Operations.NONSMOOTH):
         return TRUE
     return (problem.costs(problem.off_bounds(omega)) < np.inf).all() | problem.functions.costless

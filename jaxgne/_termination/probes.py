@@ -7,10 +7,10 @@ import numpy as np
 from .._base.arrays import FALSE, Array, positive_or
 from .._kkt.model import CANCELLATION_ERRORS, LinearModel
 from .._problem.complementarity import Complementarity
+from .residual import ROUNDING_ERRORS
 
-# A power of the rounding unit: the share of its terms by which a smooth gradient may change
-# between the point and a probe beside it.
-SMOOTH_CHANGE = 0.25
+DISTANCE = 0.5  # of a probe beside the point: a share of each length, and a power of eps
+SMOOTH_CHANGE = 10  # the most by which a smooth gradient changes, in that share of its terms
 
 
 class Descent(NamedTuple):
@@ -31,15 +31,18 @@ class Probes:
     def __init__(
         self, problem: Complementarity, model: LinearModel, length: Array, terms: Array, tol: Array
     ) -> None:
-        self.problem, self.model, self.length = problem, model, positive_or(length, 1)
+        self.problem, self.model = problem, model
+        # A probe must lie well beyond the point's own move off its bounds.
+        least = problem.eps * problem.xp.minimum(problem.width, 1)
+        self.length = problem.xp.maximum(positive_or(length, 1), least)
         self.inside, tiny = problem.off_bounds(model.omega), float(np.finfo(problem.dtype).tiny)
-        self.slope_noise = (problem.eps**SMOOTH_CHANGE + 2 * tol) * terms + tiny
+        self.slope_noise = (SMOOTH_CHANGE * problem.eps**DISTANCE + 2 * tol) * terms + tiny
         if problem.owners is not None:
             # A fee may be due from the bound on, so costs are those of the point itself.
             self._costs = problem.alone(model.omega, model.omega)[0]
             self._gradient = problem.alone(self.inside, self.inside)[1]
-            size = abs(self._costs) + problem.by_player(terms * self.length)
-            self.cost_noise = CANCELLATION_ERRORS * problem.eps * size + tiny
+            hidden = CANCELLATION_ERRORS * problem.by_player(terms * self.length)
+            self.cost_noise = problem.eps * (ROUNDING_ERRORS * abs(self._costs) + hidden) + tiny
 
     def changes(self, probe: Array) -> tuple[Array | None, Array]:
         """Of each player's cost, and of the gradients. With no costs, all players move at once."""

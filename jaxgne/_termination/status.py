@@ -58,6 +58,7 @@ _NAMES = {
     Operations.MINIMUM: "minimum (or min or clip)",
     Operations.ABS: "abs",
     Operations.SORT: "sort (or median or top_k)",
+    Operations.NORM: "a norm (or another root of squares or products)",
     Operations.COMPARISON: "a comparison (as in where, cond or argmax)",
     Operations.ROUNDING: "floor (or ceil, round, sign, a remainder or a cast to whole numbers)",
 }

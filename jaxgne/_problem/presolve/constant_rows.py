@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.arrays import Array, finite_or
+from ..._base.arrays import Array, finite_or, fixed_noise
 from ..._base.checks import is_real
+from ..._jax.smoothness import Operations
 from ..._jax.structure import absolute
 from ..._linalg.vectors import Point, Vector
 from ..complementarity import Complementarity
@@ -26,7 +27,7 @@ class ConstantRows(NamedTuple):
     tolerance: Array  # how far each may lie beyond its bounds
 
     @classmethod
-    def of(cls, problem: Complementarity, tol: Array) -> "ConstantRows":
+    def of(cls, problem: Complementarity, start: Array, tol: Array) -> "ConstantRows":
         """A row holds if a change of its data by the share ``tol`` could make it hold."""
         xp = problem.xp
         omega, direction = _generic_point(problem)
@@ -36,7 +37,9 @@ class ConstantRows(NamedTuple):
         def measured(_: ConstantRows) -> ConstantRows:
             data = problem.on.call(_size_of_data, problem.functions, omega) + abs(value)
             tolerance = xp.maximum(tol, 10 * problem.eps) * data
-            return cls(is_constant & (_excess(problem, value) >= -tolerance), tolerance)
+            # A row may be flat only because it saturates, as tanh does.
+            is_flat = is_constant & (problem.along(start, direction)[1] == 0)
+            return cls(is_flat & (_excess(problem, value) >= -tolerance), tolerance)
 
         none = cls(xp.zeros_like(is_constant), xp.zeros_like(value))
         return problem.on.when(is_constant.any(), measured, none)
@@ -57,14 +60,15 @@ class ConstantRows(NamedTuple):
 
 
 def may_have_constant_rows(problem: Complementarity) -> bool:
-    """A row with a kink can be flat at one point and not at another, so it is never dropped."""
+    """A row in pieces can be flat on one and not on another, so it is never dropped."""
     inclusion = problem.inclusion
-    return problem.size > problem.n_decisions and (inclusion.affine_constraints or inclusion.smooth)
+    has_pieces = inclusion.operations & Operations.NONSMOOTH & ~Operations.NORM
+    return problem.size > problem.n_decisions and (inclusion.affine_constraints or not has_pieces)
 
 
 def _generic_point(problem: Complementarity) -> tuple[Array, Array]:
     """A point inside the bounds, and a direction in all the decisions that can move."""
-    noise = np.random.default_rng(0).uniform(0.05, 0.1, problem.size).astype(problem.dtype)
+    noise = (3 + fixed_noise(problem.size, problem.dtype)) / 40
     room = problem.xp.minimum(problem.upper - problem.interior, 1)
     direction = problem.xp.where(problem.is_decision & (problem.lower < problem.upper), noise, 0)
     return problem.interior + direction * finite_or(room), direction

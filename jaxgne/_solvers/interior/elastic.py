@@ -17,7 +17,7 @@ from ..._kkt.model import LinearModel
 from ..._linalg.dense import MOST_DENSE, is_definite
 from ..._problem.complementarity import Complementarity
 from .barrier import Iterate
-from .first_point import Setup, noise
+from .first_point import Setup
 from .thresholds import CENTRED, ELASTIC_FALL, LEAST_SHIFT, MOST_SHIFT, SCATTER, SHIFT_GROWTH
 
 
@@ -25,7 +25,7 @@ def scattered(problem: Complementarity, omega: Array, number: Array) -> Array:
     """A start that is moved at random, and differently for each number."""
     xp = problem.xp
     reach = problem.is_decision * xp.minimum(xp.maximum(abs(omega), 1), problem.width)
-    return problem.project(omega + SCATTER * reach * noise(problem, number))
+    return problem.project(omega + SCATTER * reach * problem.noise(number))
 
 
 def with_penalty(setup: Setup, point: Iterate) -> Setup:
@@ -39,7 +39,7 @@ def with_penalty(setup: Setup, point: Iterate) -> Setup:
     return setup._replace(linearisation=setup.linearisation.shifted(shift))
 
 
-def monotone_target(setup: Setup, mu: Array, infeasibility: Array) -> Array:
+def held_target(setup: Setup, mu: Array, infeasibility: Array) -> Array:
     """μ falls only once the point is near the path, as in Fiacco and McCormick (1968)."""
     return setup.problem.xp.where(infeasibility > CENTRED * mu, mu, ELASTIC_FALL * mu)
 

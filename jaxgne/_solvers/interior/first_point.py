@@ -79,12 +79,6 @@ def pushed_inside(problem: Complementarity, omega: Array) -> Array:
     return xp.where(problem.is_decision & (problem.lower < problem.upper), inside, omega)
 
 
-def noise(problem: Complementarity, number: Array) -> Array:
-    """Numbers between −1 and 1 with no pattern, which differ from run to run."""
-    places = 1 + problem.xp.arange(problem.size, dtype=problem.dtype)
-    return problem.xp.sin(places**2 * number.astype(problem.dtype))
-
-
 def quantity_scales(setup: Setup) -> Array:
     """The scale of each decision, and of each constraint's value."""
     scale, cost = setup.scaling

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..._base.arrays import FALSE, Array
 from ..._kkt.system import System
 from .barrier import Iterate
-from .first_point import Setup, noise, quantity_scales
+from .first_point import Setup, quantity_scales
 from .line_search import longest_move
 from .log import Log
 from .path import Path, first_goal
@@ -40,7 +40,7 @@ def trace_path(setup: Setup, number: Array, log: Log, wanted: Array) -> tuple[Pa
 
 def _distant_point(setup: Setup, number: Array) -> Iterate:
     """Each path starts at another point, at which the barrier outweighs the costs."""
-    problem, xp, offsets = setup.problem, setup.problem.xp, noise(setup.problem, number)
+    problem, xp, offsets = setup.problem, setup.problem.xp, setup.problem.noise(number)
     depth = xp.where(problem.is_decision, number.astype(problem.dtype) ** (1 + offsets), 1)
     depth, target = quantity_scales(setup) * depth, setup.scaling.cost * (15 + 10 * offsets)
     is_free = problem.is_decision & ~setup.barrier.is_present.any(0)  # no bound moves these

@@ -1,13 +1,13 @@
 """How far to go along a Newton direction in a nonlinear game.
 
-The merit function is the mean infeasibility plus the mean of slack·dual. Under the linear model a
-step of length α removes the share α of it. The search backtracks until the model's error takes
-back only part of that gain:
+The merit function is the mean infeasibility plus the mean of slack·dual. If the linear model held,
+a step of length α would remove about the share α of it. As in Armijo's rule, the search backtracks
+until the model's error can take back only part of that gain:
 
-    merit(α) ≤ (1 − α)·merit + error,    error ≤ (SLACK + LOSS·α)·merit.
+    mean of |B(ω + αΔω) − B(ω) − αKΔω|, as a cost  ≤  (LEEWAY + LOSS·α)·merit.
 
-With no slack that is Armijo's rule. The slack makes the search nonmonotone: a short step may
-raise the merit a little, and so cross a kink. The same error sets each decision's trust radius.
+The leeway makes the search nonmonotone: a short step may raise the merit a little, and so cross a
+kink. The same error sets each decision's trust radius.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from ..._base.arrays import FALSE, Array
 from ..._kkt.model import CANCELLATION_ERRORS, LinearModel
 from .barrier import Iterate
 from .first_point import Setup
-from .thresholds import BACKTRACK, GROWTH, LOSS, SLACK
+from .thresholds import BACKTRACK, GROWTH, LEEWAY, LOSS
 
 
 class Direction(NamedTuple):
@@ -53,7 +53,7 @@ def line_search(
         model_error = abs(value - model.value - last.step * direction.slope)
         model_error = xp.maximum(model_error - model.rounding, 0)
 
-        allowed = (SLACK + LOSS * last.step) * direction.merit
+        allowed = (LEEWAY + LOSS * last.step) * direction.merit
         is_accepted = (model_error * direction.weights).mean() <= allowed
         radius = _new_radius(setup, model, trial, model_error, last.radius)
         return _Trial(

@@ -2,6 +2,9 @@
 
 See Mehrotra (1992), or algorithm 14.3 of Nocedal and Wright (2006). A game differs from a program
 only in that K is not symmetric (Dreves, Facchinei, Kanzow and Sagratella, 2011).
+
+Unlike the book's, a step has one length for all variables, its second-order term is damped, and in
+a nonlinear game σμ is kept within limits and K is shifted. Each of these has its reason below.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from ..._kkt.equilibration import Equilibration
 from ..._kkt.model import LinearModel
 from ..._kkt.system import System
 from .barrier import Iterate
-from .elastic import inertia_correction, monotone_target, with_penalty
+from .elastic import held_target, inertia_correction, with_penalty
 from .first_point import Setup
 from .line_search import Direction, infeasibility, line_search, longest_move
 from .log import Log
@@ -159,9 +162,7 @@ def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Directi
     # Mehrotra's term assumes a full predictor step, and misleads after a short one.
     second_order = xp.sqrt(reach) * predictor.slacks * predictor.duals
     if setup.is_elastic is not None:
-        level = xp.where(
-            setup.is_elastic, xp.maximum(level, monotone_target(setup, mu, unmet)), level
-        )
+        level = xp.where(setup.is_elastic, xp.maximum(level, held_target(setup, mu, unmet)), level)
         second_order = xp.where(setup.is_elastic, 0, second_order)
     level = xp.minimum(level, _largest_targets(setup, path, model))
     targets = xp.where(barrier.is_present, level - second_order, 0)

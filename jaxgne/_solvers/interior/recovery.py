@@ -160,6 +160,7 @@ def _plan_next(task: Task, start: Array, search: _Search, found: Candidate) -> _
     skips_restoration = search.skips_restoration | last.restores | descends | leaves_saddle
     takes_turn = skips_restoration & ~follows_descent & ~leaves_saddle
 
+    # A row of the table of turns, with every flag off if no turn is taken.
     turn = _Turn(*(takes_turn & xp.asarray(_turns(task))[search.turns % MOST_RUNS]))
     start = _start_of(problem, turn, start, search.runs + 1)
     start = xp.where(follows_descent | leaves_saddle, point.better, start)

@@ -82,7 +82,9 @@ def _round(setup: Setup, run: Run) -> Run:
     is_over = ends_run | (~is_correctable & (path.has_ended | ~log.allows_step(setup.task)))
     # Far from a solution the residual hides the progress of a path that is still under way.
     is_under_way = (run.best.residual > 0.1) & ~path.has_ended & xp.isfinite(found.residual)
-    is_better = (found.residual < run.best.residual) | is_under_way
+    is_better = (
+        (found.residual < run.best.residual) | is_under_way | (omega == run.best.omega).all()
+    )
     return Run(
         path,
         xp.where(run.guess.is_due, run.goal, CLOSER * xp.fmin(path.error, run.goal)),

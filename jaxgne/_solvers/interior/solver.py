@@ -38,7 +38,7 @@ def run_interior_point(task: Task, form: Form, recovers: bool) -> Outcome:
     if not may_have_constant_rows(problem):
         candidate, log = _run(task, form, recovers)
     else:
-        rows = ConstantRows.of(problem, task.limits.tol)
+        rows = ConstantRows.of(problem, problem.off_bounds(task.start.omega), task.limits.tol)
         candidate, log = _run(task._replace(problem=rows.removed_from(problem)), form, recovers)
         violated = rows.violated(problem, candidate.optimality.omega)
         candidate = candidate.with_violated_rows(problem, violated)

@@ -12,8 +12,8 @@ FLATTEST = 10  # how much a multiplier's scale may exceed the one that its row's
 TO_BOUNDARY = 0.995  # of the longest step that keeps the slacks and the duals positive
 GROWTH = 10  # the most by which a nonlinear game's decision may grow in one step
 BACKTRACK = 0.3  # the factor by which the line search shortens a step
-# A step α is accepted if the linear model's error is at most (SLACK + LOSS·α) times the merit.
-SLACK, LOSS = 0.1, 0.6
+# A step α is accepted if the linear model's error is at most (LEEWAY + LOSS·α) times the merit.
+LEEWAY, LOSS = 0.1, 0.6
 STEP_ACCURACY = 1e-3  # of an inexact Newton step, relative to its right side
 PATIENCE = 20  # steps in which the error does not halve, after which the path has stalled
 
@@ -31,7 +31,8 @@ MOST_CORRECTIONS = 4  # in a row, by termination's own estimate of the error
 MOST_RUNS = 14
 RESTORED = 0.75  # a power: the residual at which restoration ends
 MOST_MULTIPLIER = 1e4  # in the start's scales; beyond it the path is jammed, as SNOPT assumes too
-CENTRED, ELASTIC_FALL = 10, 0.2  # in an elastic run, the infeasibility in μ at which μ falls so
+# In an elastic run, μ falls by the second factor once the infeasibility is at most CENTRED·μ.
+CENTRED, ELASTIC_FALL = 10, 0.2
 LEAST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 1e-4, 4, 1e8  # of the Newton matrix, in the same scales
 SCATTER = 0.3  # how far an elastic run's start is moved at random, as a share of its size
 HOMOTOPY_STEP = 0.3  # the largest relative change of a slack or a dual in one step
