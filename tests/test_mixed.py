@@ -21,9 +21,9 @@ ONEILL = np.array([[1, -1, -1, -1], [-1, -1, 1, 1], [-1, 1, -1, 1], [-1, 1, 1, -
 KEY = jax.random.key(0)
 
 
-def assert_verifies(game, sol, gap=1e-6):
+def assert_verifies(game, sol, gap=1e-6, exact=True):
     report = gne.verify(game, sol)
-    assert report.exact
+    assert report.exact == exact
     assert report.gaps.max() < gap
     assert report.violation < gap
 
@@ -160,7 +160,8 @@ def test_flow_control_agrees_with_slsqp_on_its_potential(flows):
         )
         assert_close(np.concatenate([p[i] for p in sols.probabilities]), exact.x, 1e-5)
     assert_close(sols.x[..., 0], sols.expected_actions)
-    assert_verifies(member(models, 0).game(), member(sols, 0))
+    # The delay is guarded by a where, so nothing proves that the cost is convex.
+    assert_verifies(member(models, 0).game(), member(sols, 0), exact=False)
 
 
 @pytest.mark.slow

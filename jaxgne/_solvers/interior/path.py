@@ -145,6 +145,9 @@ def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Directi
     shift += inertia_correction(setup, model, diagonal + shift, path.scaling.diagonal)
     system = System(problem.on, model.jacobian, diagonal + shift, path.scaling.diagonal)
     mu = barrier.duality_measure(point)
+    # An entry of B costs its size times the move that it can cause, which √(μ/D) bounds.
+    weights = xp.fmin(xp.minimum(path.scaling.scale, path.radius), xp.sqrt(mu / diagonal))
+    unmet = infeasibility(setup, point, model.value, model, weights)
 
     # The predictor aims at slack·dual = 0, and its reach sets the centring parameter σ.
     no_targets = xp.zeros_like(point.duals)
@@ -155,17 +158,9 @@ def predictor_corrector(setup: Setup, path: Path, model: LinearModel) -> Directi
     sigma = xp.minimum(positive_or(mu_predicted / mu, 0), 1) ** 3
 
     # The corrector aims at σμ, and makes up for the predictor's second-order error.
-    # An entry of B costs its size times the move that it can cause, which √(μ/D) bounds.
-    weights = xp.fmin(xp.minimum(path.scaling.scale, path.radius), xp.sqrt(mu / diagonal))
-    unmet = infeasibility(setup, point, model.value, model, weights)
     level = xp.maximum(sigma * mu, _least_target(setup, path, shift, mu, unmet))
-    # Mehrotra's term assumes a full predictor step, and misleads after a short one.
-    second_order = xp.sqrt(reach) * predictor.slacks * predictor.duals
-    if setup.is_elastic is not None:
-        level = xp.where(setup.is_elastic, xp.maximum(level, held_target(setup, mu, unmet)), level)
-        second_order = xp.where(setup.is_elastic, 0, second_order)
     level = xp.minimum(level, _largest_targets(setup, path, model))
-    targets = xp.where(barrier.is_present, level - second_order, 0)
+    targets = xp.where(barrier.is_present, level - _second_order_term(setup, predictor, reach), 0)
     right_side = barrier.right_side(point, model.value, diagonal, targets)
     corrected = system.refine(right_side, None, STEP_ACCURACY, MOST_REFINEMENTS)
 
@@ -191,10 +186,20 @@ def _least_target(setup: Setup, path: Path, shift: Array, mu: Array, unmet: Arra
 
     Otherwise the iterates would reach a bound before the costs had said whether they belong there.
     """
-    problem = setup.problem
+    problem, xp = setup.problem, setup.problem.xp
     is_exact = problem.affine & (shift == 0).all()
     is_rounding = path.error < 100 * problem.eps
-    return problem.xp.where(is_exact | is_rounding, 0, problem.xp.minimum(0.8 * mu, unmet / 10))
+    least = xp.where(is_exact | is_rounding, 0, xp.minimum(0.8 * mu, unmet / 10))
+    if setup.is_elastic is None:
+        return least
+    return xp.where(setup.is_elastic, xp.maximum(least, held_target(setup, mu, unmet)), least)
+
+
+def _second_order_term(setup: Setup, predictor: Iterate, reach: Array) -> Array:
+    """Mehrotra's term assumes a full predictor step, and misleads after a short one."""
+    xp = setup.problem.xp
+    term = xp.sqrt(reach) * predictor.slacks * predictor.duals
+    return term if setup.is_elastic is None else xp.where(setup.is_elastic, 0, term)
 
 
 def _largest_targets(setup: Setup, path: Path, model: LinearModel) -> Array | float:

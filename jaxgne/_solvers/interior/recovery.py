@@ -6,6 +6,7 @@ are a Farkas certificate. After that, homotopy paths and elastic runs take turns
 points. A run that ends where some cost still falls, or at a saddle, starts again beyond that point.
 """
 
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -177,7 +178,7 @@ def _turns(task: Task) -> list[_Turn]:
     """Two turns in three go to the kind of run that suits the constraints."""
     is_convex = task.problem.inclusion.convex
     usual, other = (_HOMOTOPIES, _ELASTIC) if is_convex else (_ELASTIC, _HOMOTOPIES)
-    turns = [*usual, other[0], *usual, other[1]] * (MOST_RUNS // 6 + 1)
+    turns = list(islice(cycle([*usual, other[0], *usual, other[1]]), MOST_RUNS))
     if task.start.warm:
         turns.insert(0 if is_convex else 1, _FROM_DEFAULT)
     return turns

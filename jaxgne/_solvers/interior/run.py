@@ -18,7 +18,15 @@ from .first_point import Setup
 from .log import Log
 from .path import Path, first_goal, follow_path
 from .polish import polish
-from .thresholds import CLOSER, LARGEST_SCALE, MOST_CORRECTIONS, POLISH_STEPS, RESTORED, WARM_STEPS
+from .thresholds import (
+    CLOSER,
+    FAR_RESIDUAL,
+    LARGEST_SCALE,
+    MOST_CORRECTIONS,
+    POLISH_STEPS,
+    RESTORED,
+    WARM_STEPS,
+)
 
 
 class Guess(NamedTuple):
@@ -80,16 +88,20 @@ def _round(setup: Setup, run: Run) -> Run:
     is_correctable = (found.residual <= tol) & (guess.corrections < MOST_CORRECTIONS)
     is_correctable &= xp.isfinite(found.better).all() & log.allows_step(setup.task)
     is_over = ends_run | (~is_correctable & (path.has_ended | ~log.allows_step(setup.task)))
-    # Far from a solution the residual hides the progress of a path that is still under way.
-    is_under_way = (run.best.residual > 0.1) & ~path.has_ended & xp.isfinite(found.residual)
-    is_better = (
-        (found.residual < run.best.residual) | is_under_way | (omega == run.best.omega).all()
-    )
     return Run(
         path,
         xp.where(run.guess.is_due, run.goal, CLOSER * xp.fmin(path.error, run.goal)),
         Guess(is_correctable, found.better, xp.int32(0), guess.corrections + 1),
-        problem.on.select(ends_run | is_better, found, run.best),
+        problem.on.select(ends_run | _replaces(setup, run.best, found, path), found, run.best),
         log,
         is_over,
     )
+
+
+def _replaces(setup: Setup, best: Optimality, found: Optimality, path: Path) -> Array:
+    """Whether the run would rather return the point just found than its best so far."""
+    is_same_point = (found.omega == best.omega).all()
+    # Far from a solution the residual hides the progress of a path that is still under way.
+    is_under_way = (best.residual > FAR_RESIDUAL) & ~path.has_ended
+    is_under_way &= setup.problem.xp.isfinite(found.residual)
+    return (found.residual < best.residual) | is_under_way | is_same_point
