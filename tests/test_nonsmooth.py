@@ -166,6 +166,17 @@ def test_the_derivative_on_a_kink_is_nan_and_beside_one_right():
 
 
 @pytest.mark.slow
+def test_a_ball_with_no_radius_has_a_derivative_in_its_center_alone():
+    def position(center, radius):
+        ball = gne.Ball(radius, center)
+        return gne.solve(alone(lambda x: jnp.sum((x - 3) ** 2), 2, ball)).x
+
+    in_center, in_radius = jax.jacrev(position, (0, 1))(np.zeros(2), 0.0)
+    assert_close(in_center, np.eye(2))
+    assert np.isnan(in_radius).all()
+
+
+@pytest.mark.slow
 def test_numbers_that_pull_a_vertex_apart_get_nan():
     def x(p):
         rows = gne.LinearInequality([[1, 0, 0], [0, 1, 0], [1, 1, 0]], p[:3])

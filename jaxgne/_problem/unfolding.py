@@ -124,7 +124,9 @@ def _bounded_sum(index: int, local: BoundedSum, shape: Shape) -> tuple[Decisions
 def _ball(index: int, local: Ball, shape: Shape) -> tuple[Decisions, Multipliers]:
     """A ball with no radius has no multiplier, so there the bounds hold x in its place."""
     radius = jnp.expand_dims(local.radius, -1)
-    room, most = jnp.where(radius > 0, jnp.inf, 0), jnp.where(radius > 0, radius**2, jnp.inf)
+    # Those bounds cannot follow a radius that grows from 0. The root makes that derivative NaN.
+    room = jnp.where(radius > 0, jnp.inf, jnp.sqrt(jnp.maximum(radius, 0)) ** 2)
+    most = jnp.where(radius > 0, radius**2, jnp.inf)
 
     def square(x: list[Array], _: Vector) -> Array:
         return jnp.sum((x[index] - local.center) ** 2, axis=-1, keepdims=True)
