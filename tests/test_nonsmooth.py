@@ -119,6 +119,15 @@ def test_a_battery_that_may_buy_or_sell_does_one_of_them():
         assert not gne.solve(game, init=start, max_iter=0).success
 
 
+def test_rounding_near_the_origin_is_no_measure_of_the_costs():
+    def cost(x):
+        return (x[0] - 0.3) ** 2 + 0.7 * x[1] ** 2 + 0.3 * x[1] * x[2] + 1.3 * x[2] ** 2
+
+    game = alone(cost, 3, gne.Box(0), [gne.Inequality(lambda x, _: x[:1] * x[1:2])])
+    start = gne.solve(game)._replace(x=np.array([0, 6e-31, 3e-31]), multipliers=(np.r_[3e30],))
+    assert_solves(gne.solve(game, init=start), [0.3, 0, 0])
+
+
 @pytest.mark.parametrize(
     ("cost", "box", "is_convex"),
     [

@@ -89,11 +89,13 @@ class Linearisation:
         """Terms that cancel inside a nonlinear function may be as large as any decision.
 
         Near a bound or a pole that may not be assumed, since the slope there holds nowhere else.
-        An estimate that would outweigh every cost has that cause too, and is dropped.
+        An estimate that would outweigh every cost has that cause too. Only Kω's own rounding
+        counts then.
         """
         problem, xp, size = self.problem, self.problem.xp, abs(omega)
+        of_product = CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(size)
         if problem.affine:
-            return CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(size)
+            return of_product
         largest = (size * problem.is_decision).max()
         to_bound = xp.minimum(omega - problem.lower, problem.upper - omega)
         hidden = xp.where(
@@ -103,7 +105,7 @@ class Linearisation:
         if not problem.inclusion.affine_constraints:  # the move off the bounds is an error too
             errors = errors + 2 * abs(problem.off_bounds(omega) - omega)
         rounding = jacobian.magnitude(errors)
-        return xp.where(rounding * largest <= (size * constant).max(), rounding, 0)
+        return xp.where(rounding * largest <= (size * constant).max(), rounding, of_product)
 
 
 def cost_gradient(problem: Complementarity, model: LinearModel) -> Array:
