@@ -104,6 +104,11 @@ def test_the_message_names_a_kink_and_the_remedy_works(tmp_path):
     assert_solves(gne.solve(remedy), [2])
 
 
+def test_a_small_prize_is_seen_though_the_way_to_it_is_uphill():
+    game = alone(lambda x: (x[0] - 2) ** 2 - 1e-9 * (x[0] < 1), 1, gne.Box(0, 1))
+    assert not gne.solve(game, max_iter=50).success
+
+
 def test_a_cost_that_is_undefined_at_its_stationary_point_is_not_solved():
     game = alone(lambda x: x[0] ** 2 - 4 * jnp.log(x[0] - 1))
     assert gne.solve(game, init=[-1.0], max_iter=0).status == Status.NON_FINITE

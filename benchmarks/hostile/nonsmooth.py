@@ -22,6 +22,8 @@ SHORT, CURVED = 1e-7, 1e-3  # moves that show a kink or a jump, and those that s
 def descent_rate(cost, admit, distance, data, x, multipliers):
     """``cost(own, other, p, xp)`` is in units of money, and ``admit`` makes a move feasible."""
     x, rates = x.reshape(-1, 2, 2), []
+    # A move of a few rounding errors would count the last bit of x as a descent.
+    distance = max(distance, 1000 * float(jnp.finfo(jnp.result_type(float)).eps))
     for player in (0, 1):
         p = {name: value[:, player, None] for name, value in data.items() if name != "init"}
         own, other = x[:, player, None], x[:, 1 - player, None]

@@ -15,6 +15,7 @@ from .probes import DISTANCE, Descent, Probes
 FIRST_PROBES = 2  # with all variables up, and down
 RANDOM_PROBES = 16
 FEW_AXES = 8  # up to which a player takes all the probes in any case
+NEARER = 0.25  # a power of the rounding unit: the share of a probe's distance for a second look
 MOST_AXES = 256  # a player with more variables moves them in so many groups
 
 
@@ -69,16 +70,22 @@ def _assess(probes: Probes, probe: Array, can_jump: bool) -> tuple[Array, Array]
 
 
 def _jumps_down(probes: Probes, probe: Array, cost_change: Array) -> Array:
-    """Whether each cost is lower at the probe, by an amount that no slope explains.
+    """Whether each cost falls towards the probe, by an amount that no slope explains.
 
     A player who takes a price as given ignores some of its cost's slope, and that is no jump. So
-    the change is extrapolated from two distances to a distance of 0.
+    the change is extrapolated from two distances to a distance of 0. A rising slope can outweigh a
+    small jump at the probe, so the fall may be seen at a nearer point instead.
     """
-    farther = probes.problem.project(2 * probe - probes.model.omega)
-    farther_change = probes.changes(farther)[0]
-    assert farther_change is not None
-    jump = probes.problem.xp.maximum(cost_change, 2 * cost_change - farther_change)
-    return jump < -probes.cost_noise
+    problem, omega = probes.problem, probes.model.omega
+
+    def change_at(share: float) -> Array:
+        change = probes.changes(problem.project(omega + share * (probe - omega)))[0]
+        assert change is not None
+        return change
+
+    fall = problem.xp.minimum(cost_change, change_at(problem.eps**NEARER))
+    extrapolated = 2 * cost_change - change_at(2)
+    return problem.xp.maximum(fall, extrapolated) < -probes.cost_noise
 
 
 def _direction(problem: Complementarity, axes: Array | int, n_axes: int, number: Array) -> Array:
