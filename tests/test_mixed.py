@@ -160,7 +160,7 @@ def test_flow_control_agrees_with_slsqp_on_its_potential(flows):
         )
         assert_close(np.concatenate([p[i] for p in sols.probabilities]), exact.x, 1e-5)
     assert_close(sols.x[..., 0], sols.expected_actions)
-    # The delay is guarded by a where, so nothing proves that the cost is convex.
+    # The delay is guarded by a maximum, so nothing proves that the cost is convex.
     assert_verifies(member(models, 0).game(), member(sols, 0), exact=False)
 
 

@@ -118,7 +118,7 @@ def _delay(flow: Array, load: Array, user: Any, links: Any) -> Array:
     delay, slack, capacity = links
     room = slack + capacity - load
     # Iterates may overshoot a capacity. Halfway to its pole the delay goes on as a parabola.
-    safe = jnp.where(room > slack / 2, room, slack / 2)
+    safe = jnp.maximum(room, slack / 2)
     beyond = (safe - room) / safe
     return user[0] @ (delay / safe * (1 + beyond + beyond**2))
 
