@@ -88,7 +88,7 @@ def test_a_form_solves_the_system_of_the_plain_jacobian(name, form):
             assert not solution[~free].any()
 
 
-@pytest.mark.parametrize("form", [Form.DENSE, Form.CONDENSED, Form.AGENTS])
+@pytest.mark.parametrize("form", [Form.DENSE, Form.CONDENSED, Form.AGENTS, Form.SPARSE])
 def test_a_form_tells_a_convex_player_from_one_with_a_saddle(form):
     def cost(x, total, cross, _):
         return x @ x + cross * x[0] * x[1] + x @ total / 10

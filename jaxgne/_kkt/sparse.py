@@ -9,14 +9,14 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._base.arrays import finite_or
+from .._base.arrays import FALSE, finite_or
 from .._base.dtypes import on_host
 from .._base.pytree import static
 from .._jax.backend import Host
 from .._jax.closure import Closure
 from .._jax.control import when
 from .._jax.structure import absolute
-from .._linalg.dense import Operator
+from .._linalg.dense import MOST_DENSE, Operator, is_definite
 from .._linalg.krylov import gmres
 from .._linalg.sparse_lu import SparseMatrix, sparse_diagonal, sparse_solve
 from .._linalg.triplets import Triplets
@@ -103,6 +103,15 @@ class SparseOnHost(Jacobian):
 
     def dense(self, like: Any) -> Any:
         return self @ np.eye(len(like))
+
+    def is_convex(self, owners: Any, margin: Any) -> Any:
+        count = len(owners)
+        if count > MOST_DENSE:
+            return FALSE
+        hessian = (self @ np.eye(len(margin), count))[:count]
+        return is_definite(
+            np.where(owners[:, None] == owners, hessian, 0) + np.diag(margin[:count])
+        )
 
     @functools.cached_property
     def _diagonal(self) -> np.ndarray:
