@@ -229,3 +229,13 @@ def test_a_potential_game_is_symmetrised_and_analysed_once():
     third = symmetric.factorise(ones, 3 * ones)
     assert third.fast.solver is solver
     assert_allclose(third.solve(ones, True), np.linalg.solve(K.T + 3 * np.eye(SIZE), ones))
+
+
+def test_an_unchanged_matrix_is_assembled_once():
+    def matrix(slope):
+        triplets = triplets_at(lambda x: slope * x + x.sum(), np.ones(40))
+        return SparseMatrix.of(jax.tree.map(np.asarray, triplets))
+
+    first = matrix(2.0)
+    assert matrix(2.0) is first
+    assert_allclose(matrix(3.0).signed.corner(5), 3 * np.eye(5) + 1)

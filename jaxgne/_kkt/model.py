@@ -29,7 +29,24 @@ class Linearisation:
         self.problem, self.form = problem, form
         self.shift: Array | None = None
         if problem.affine:
-            self._offset, self._jacobian = self._differentiate(problem.xp.zeros_like(problem.lower))
+            self._offset, self._jacobian = self._at_origin()
+
+    def with_bounds_of(self, problem: Complementarity) -> "Linearisation":
+        """The same for a problem that differs only in its bounds."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
+
+    def without_costs(self, problem: Complementarity) -> "Linearisation":
+        """The same for a problem that also leaves out the costs, if its ``functions`` say so."""
+        other = self.with_bounds_of(problem)
+        if problem.affine:
+            other._offset, other._jacobian = problem.on.when(
+                problem.functions.costless,
+                lambda _: other._at_origin(),
+                (self._offset, self._jacobian),
+            )
+        return other
 
     def shifted(self, shift: Array | None) -> "Linearisation":
         """The same for the operator B(ω) + shift·ω."""
@@ -64,6 +81,15 @@ class Linearisation:
         value = self.problem.operator(omega)
         return value if self.shift is None else value + self.shift * omega
 
+    def along(self, omega: Array, direction: Array) -> tuple[Array, Array]:
+        """B(ω) without the shift, and its derivative along a direction."""
+        if not self.problem.affine:
+            return self.problem.along(omega, direction)
+        return self._offset + self._jacobian @ omega, self._jacobian @ direction
+
+    def _at_origin(self) -> tuple[Array, Jacobian]:
+        return self._differentiate(self.problem.xp.zeros_like(self.problem.lower))
+
     def _differentiate(self, omega: Array) -> tuple[Array, Jacobian]:
         problem, on = self.problem, self.problem.on
         value, jacobian = on.run(
@@ -93,9 +119,12 @@ class Linearisation:
         counts then.
         """
         problem, xp, size = self.problem, self.problem.xp, abs(omega)
-        of_product = CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(size)
+
+        def of_product(_: Array) -> Array:
+            return CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(size)
+
         if problem.affine:
-            return of_product
+            return of_product(size)
         largest = (size * problem.is_decision).max()
         to_bound = xp.minimum(omega - problem.lower, problem.upper - omega)
         hidden = xp.where(
@@ -105,7 +134,10 @@ class Linearisation:
         if not problem.inclusion.affine_constraints:  # the move off the bounds is an error too
             errors = errors + 2 * abs(problem.off_bounds(omega) - omega)
         rounding = jacobian.magnitude(errors)
-        return xp.where(rounding * largest <= (size * constant).max(), rounding, of_product)
+        is_modest = rounding * largest <= (size * constant).max()
+        return problem.on.when(
+            ~is_modest.all(), lambda old: xp.where(is_modest, old, of_product(old)), rounding
+        )
 
 
 def cost_gradient(problem: Complementarity, model: LinearModel) -> Array:

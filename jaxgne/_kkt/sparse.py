@@ -1,6 +1,5 @@
 """The Newton system as a sparse matrix, which is factorised on the host."""
 
-import functools
 from typing import Any
 
 import jax
@@ -16,11 +15,12 @@ from .._jax.backend import Host
 from .._jax.closure import Closure
 from .._jax.control import when
 from .._jax.structure import absolute
-from .._linalg.dense import MOST_DENSE, Operator, is_definite
+from .._linalg.dense import MOST_DENSE, Operator
 from .._linalg.krylov import gmres
 from .._linalg.sparse_lu import SparseMatrix, sparse_diagonal, sparse_solve
 from .._linalg.triplets import Triplets
 from .._problem.operator import KKTOperator
+from .dense import Dense
 from .jacobian import Jacobian, transpose
 
 DEPTH = 30  # solves that cost about one factorisation
@@ -43,7 +43,7 @@ class Sparse(Jacobian):
         return value, cls(Closure(linear, omega), triplets)
 
     def for_host(self, host: Host) -> "SparseOnHost":
-        return SparseOnHost(SparseMatrix(on_host(self.triplets)), self.triplets.values.dtype)
+        return SparseOnHost(SparseMatrix.of(on_host(self.triplets)), self.triplets.values.dtype)
 
     def __matmul__(self, vector: Array) -> Array:
         return self.linear(vector)
@@ -99,23 +99,16 @@ class SparseOnHost(Jacobian):
         return finite_or((self.matrix.unsigned @ vector).astype(self.dtype))
 
     def diagonal(self) -> Any:
-        return self._diagonal
+        return self.matrix.diagonal.astype(self.dtype)
 
     def dense(self, like: Any) -> Any:
-        return self @ np.eye(len(like))
+        return self.matrix.signed.corner(len(like)).astype(self.dtype)
 
     def is_convex(self, owners: Any, margin: Any) -> Any:
-        count = len(owners)
-        if count > MOST_DENSE:
+        if len(owners) > MOST_DENSE:
             return FALSE
-        hessian = (self @ np.eye(len(margin), count))[:count]
-        return is_definite(
-            np.where(owners[:, None] == owners, hessian, 0) + np.diag(margin[:count])
-        )
-
-    @functools.cached_property
-    def _diagonal(self) -> np.ndarray:
-        return self.matrix.signed.diagonal().astype(self.dtype)
+        corner: Any = self.matrix.signed.corner(len(owners))
+        return Dense(corner).is_convex(owners, margin)
 
     def factorise(self, scale: Any, diagonal: Any) -> Operator:
         eps, size = float(np.finfo(self.dtype).eps), len(scale)
@@ -125,9 +118,12 @@ class SparseOnHost(Jacobian):
             return scale * (self.matrix.signed @ (scale * vector)) + diagonal * vector
 
         def solve(target: Any) -> Any:
-            solution = factors.solve(scale * target)
+            solution = factors.solve_unchecked(scale * target)
             left = scale * target - product(solution)
             enough = eps**GMRES_TOL * np.linalg.norm(scale * target)
+            if not np.linalg.norm(left) <= enough:
+                solution = factors.solve(scale * target)
+                left = scale * target - product(solution)
             if np.linalg.norm(left) > enough:
                 preconditioned = scipy.sparse.linalg.LinearOperator(
                     (size, size), lambda vector: product(factors.solve(vector)), dtype=float

@@ -113,12 +113,20 @@ class Assembled:
     @functools.cached_property
     def substitute(self) -> Callable[[np.ndarray], np.ndarray]:
         """(I − W)⁻¹. The pivots of a nilpotent W's system are 1, in any order."""
+        if not self.W.nnz:
+            return lambda extra: extra
         system = scipy.sparse.csc_array(scipy.sparse.eye_array(self.W.shape[0]) - self.W)
         return scipy.sparse.linalg.splu(system, "NATURAL", diag_pivot_thresh=0, relax=1).solve
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        extra = self.V @ vector
-        return self.P @ vector + self.U @ (self.substitute(extra) if self.W.nnz else extra)
+        if not self.W.shape[0]:
+            return self.P @ vector
+        return self.P @ vector + self.U @ self.substitute(self.V @ vector)
+
+    def corner(self, count: int) -> np.ndarray:
+        """The first rows and columns, as a dense matrix."""
+        extra = self.substitute(self.V[:, :count].toarray())
+        return self.P[:count, :count].toarray() + self.U[:count] @ extra
 
     def diagonal(self) -> np.ndarray:
         diagonal, U, Vt = self.P.diagonal(), self.U, self.V.T.tocsr()

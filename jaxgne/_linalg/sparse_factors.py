@@ -28,8 +28,7 @@ class Factors:
     def __init__(
         self, pattern: Pattern, values: np.ndarray, symmetriser: np.ndarray | None
     ) -> None:
-        self.pattern, self.values, self.matrix = pattern, values, pattern.whole.matrix(values)
-        self.row_sums = [np.bincount(end, abs(values)) for end in pattern.ends]
+        self.pattern, self.values = pattern, values
         self.fast: _LDL | _LU | None
         if symmetriser is not None:
             self.fast = _attempt(_LDL, pattern, values, symmetriser)
@@ -42,15 +41,29 @@ class Factors:
             return None
         return _attempt(_LU, self.pattern, self.values, pivots=True)
 
+    @functools.cached_property
+    def matrix(self) -> "scipy.sparse.csc_array":
+        return self.pattern.whole.matrix(self.values)
+
+    @functools.cached_property
+    def row_sums(self) -> list[np.ndarray]:
+        """Of the magnitudes in the matrix, and in its transpose."""
+        return [np.bincount(end, abs(self.values)) for end in self.pattern.ends]
+
     @property
     def nbytes(self) -> int:
         parts = self.matrix, self.fast, vars(self).get("stable")
         return BYTES_PER_ENTRY * sum(part.nnz for part in parts if part is not None)
 
+    def solve_unchecked(self, target: np.ndarray) -> np.ndarray:
+        """By the diagonal pivots alone, for a caller who checks the result."""
+        if self.fast is None:
+            return np.full(len(target), np.nan)
+        return self.fast.solve(self._padded(target), False)[: len(target)]
+
     def solve(self, target: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The extra unknowns of the assembly have the target 0, and are left out of the result."""
-        padded = np.zeros(self.pattern.size)
-        padded[: len(target)] = target
+        """By the diagonal pivots if they prove accurate, and else with row exchanges."""
+        padded = self._padded(target)
         if self.fast is not None:
             solution = self.fast.solve(padded, transposed)
             residual = (self.matrix.T if transposed else self.matrix) @ solution - padded
@@ -61,6 +74,10 @@ class Factors:
         if self.stable is None:
             return np.full(len(target), np.nan)
         return self.stable.solve(padded, transposed)[: len(target)]
+
+    def _padded(self, target: np.ndarray) -> np.ndarray:
+        """The extra unknowns of the assembly have the target 0, and are left out of the result."""
+        return np.concatenate([target, np.zeros(self.pattern.size - len(target))])
 
 
 def _attempt(kind: type, pattern: Pattern, values: np.ndarray, *more: Any, **options: Any) -> Any:

@@ -33,6 +33,16 @@ class SparseMatrix:
     def __init__(self, triplets: Triplets) -> None:
         self.size, self.pattern = triplets.size, _pattern(triplets)
         self.entries = self.pattern.entries(triplets.values)
+        self.nbytes = self.entries.nbytes
+
+    @staticmethod
+    def of(triplets: Triplets) -> "SparseMatrix":
+        """The matrix that was last asked for, if it is the same, as in each step of an MPC loop."""
+        return _latest_matrix(triplets)
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.signed.diagonal()
 
     @functools.cached_property
     def signed(self) -> Assembled:
@@ -80,7 +90,7 @@ def _solve(transposed: bool, triplets: Triplets, scale: Any, diagonal: Any, targ
 
 
 def _diagonal(triplets: Triplets) -> np.ndarray:
-    return SparseMatrix(triplets).signed.diagonal()
+    return SparseMatrix.of(triplets).diagonal
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -107,7 +117,7 @@ def _on_host(function: Callable, options: tuple, triplets: Triplets, *vectors: A
     )
 
 
-def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
+def _cached(function: Callable[..., Any], most: int = CACHED_RESULTS) -> Callable[..., Any]:
     """Keep the latest results, by the content of the arguments. Each has ``nbytes``."""
     cache: dict[Any, tuple[Any, int]] = {}
     lock = threading.Lock()
@@ -120,7 +130,7 @@ def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
             result = cache.pop(key)[0] if key in cache else function(*arguments)
             cache[key] = result, result.nbytes + sum(array.nbytes for array in arrays)
             while len(cache) > 1 and (
-                len(cache) > CACHED_RESULTS or sum(s for _, s in cache.values()) > CACHED_BYTES
+                len(cache) > most or sum(s for _, s in cache.values()) > CACHED_BYTES
             ):
                 del cache[next(iter(cache))]
         return result
@@ -129,6 +139,7 @@ def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _known_pattern = _cached(Pattern)
+_latest_matrix = _cached(SparseMatrix, most=1)
 
 
 def _pattern(triplets: Triplets) -> Pattern:
@@ -137,4 +148,4 @@ def _pattern(triplets: Triplets) -> Pattern:
 
 @_cached
 def _factors(triplets: Triplets, scale: np.ndarray, diagonal: np.ndarray) -> Factors:
-    return SparseMatrix(triplets).factorise(scale, diagonal)
+    return SparseMatrix.of(triplets).factorise(scale, diagonal)

@@ -5,6 +5,7 @@ the game infeasible. So both are dropped (Andersen and Andersen, 1995), and chec
 Decisions whose bounds meet need no presolve: the Newton system leaves them out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from ..._linalg.vectors import Point, Vector
 from ..complementarity import Complementarity
 from ..operator import GameFunctions, KKTOperator
 
+Along = Callable[[Array, Array], tuple[Array, Array]]  # B(ω), and its derivative along a direction
+
 
 class ConstantRows(NamedTuple):
     """The constant rows that are not clearly slack."""
@@ -27,18 +30,18 @@ class ConstantRows(NamedTuple):
     tolerance: Array  # how far each may lie beyond its bounds
 
     @classmethod
-    def of(cls, problem: Complementarity, start: Array, tol: Array) -> "ConstantRows":
+    def of(cls, problem: Complementarity, along: Along, start: Array, tol: Array) -> "ConstantRows":
         """A row holds if a change of its data by the share ``tol`` could make it hold."""
         xp = problem.xp
         omega, direction = _generic_point(problem)
-        value, slope = problem.along(omega, direction)
+        value, slope = along(omega, direction)
         is_constant = problem.is_constraint & (slope == 0)
 
         def measured(_: ConstantRows) -> ConstantRows:
             data = problem.on.call(_size_of_data, problem.functions, omega) + abs(value)
             tolerance = xp.maximum(tol, 10 * problem.eps) * data
             # A row may be flat only because it saturates, as tanh does.
-            is_flat = is_constant & (problem.along(start, direction)[1] == 0)
+            is_flat = is_constant & (along(start, direction)[1] == 0)
             return cls(is_flat & (_excess(problem, value) >= -tolerance), tolerance)
 
         none = cls(xp.zeros_like(is_constant), xp.zeros_like(value))

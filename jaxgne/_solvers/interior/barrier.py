@@ -69,7 +69,7 @@ class Barrier:
 
     def duality_measure(self, point: Iterate) -> Array:
         """μ, the mean of slack·dual."""
-        return (point.slacks * point.duals).sum() / self.count
+        return self.xp.vdot(point.slacks, point.duals) / self.count
 
     def residual(self, point: Iterate, value: Array) -> Array:
         """Of stationarity for a decision, and of feasibility for a constraint."""

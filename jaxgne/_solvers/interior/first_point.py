@@ -26,10 +26,8 @@ class Setup(NamedTuple):
     is_elastic: Array | None = None  # None in a program that has no recovery
 
 
-def set_up(
-    task: Task, problem: Complementarity, linearisation: Linearisation, start: Array
-) -> Setup:
-    origin = linearisation.at(start)
+def set_up(task: Task, linearisation: Linearisation, start: Array) -> Setup:
+    problem, origin = linearisation.problem, linearisation.at(start)
     scaling = equilibrate(problem, origin)
     if not problem.affine:
         scaling = _within_model(problem, origin, scaling)

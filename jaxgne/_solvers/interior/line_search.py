@@ -73,7 +73,7 @@ def infeasibility(
     """The mean residual of stationarity and feasibility beyond rounding, as a cost."""
     rounding = model.rounding + CANCELLATION_ERRORS * setup.problem.eps * model.constant
     excess = setup.problem.xp.maximum(abs(setup.barrier.residual(point, value)) - rounding, 0)
-    return (excess * weights).mean()
+    return excess @ weights / len(weights)
 
 
 def longest_move(omega: Array, change: Array, radius: Array) -> Array:

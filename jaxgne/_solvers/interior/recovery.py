@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import FALSE, Array
-from ..._kkt.forms import Form
 from ..._kkt.model import Linearisation
 from ..._problem.complementarity import Complementarity
 from ..._termination.certificates import escapes, proves_infeasible
@@ -61,7 +60,9 @@ class _Search(NamedTuple):
     skips_restoration: Array  # as it has been tried or could prove nothing
 
 
-def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, Log]:
+def run_with_recovery(
+    task: Task, linearisation: Linearisation, start: Array
+) -> tuple[Candidate, Log]:
     """The first run is the ordinary one. All runs share one loop, so that it is compiled once."""
     problem, xp, tol = task.problem, task.problem.xp, task.limits.tol
 
@@ -75,7 +76,7 @@ def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, 
         return (search.runs == 0) | may_retry
 
     def next_run(search: _Search) -> _Search:
-        found, log = _run(task, form, search.strategy, search.runs, search.log)
+        found, log = _run(task, linearisation, search.strategy, search.runs, search.log)
         return _plan_next(
             task, start, search._replace(best=_better(task, search, found), log=log), found
         )
@@ -89,10 +90,10 @@ def run_with_recovery(task: Task, form: Form, start: Array) -> tuple[Candidate, 
 
 
 def _run(
-    task: Task, form: Form, strategy: Strategy, number: Array, log: Log
+    task: Task, linearisation: Linearisation, strategy: Strategy, number: Array, log: Log
 ) -> tuple[Candidate, Log]:
     on = task.problem.on
-    setup = _set_up(task, form, strategy)
+    setup = _set_up(task, linearisation, strategy)
     is_near = strategy.warm | strategy.is_elastic  # a cold start's first point is far from it
     path = Path.at(setup, first_point(setup, is_near))
     path, log = on.when(
@@ -104,12 +105,12 @@ def _run(
     return on.when(failed, lambda _: _with_certificates(setup, run, strategy), found), run.log
 
 
-def _set_up(task: Task, form: Form, strategy: Strategy) -> Setup:
+def _set_up(task: Task, linearisation: Linearisation, strategy: Strategy) -> Setup:
     """In restoration a constraint's multiplier is its violation, times a weight."""
     problem, xp = task.problem, task.problem.xp
     if problem.size > problem.n_decisions:
-        problem = _without_costs(problem, strategy.restores)
-    setup = set_up(task, problem, Linearisation(problem, form), strategy.start)
+        linearisation = linearisation.without_costs(_without_costs(problem, strategy.restores))
+    setup = set_up(task, linearisation, strategy.start)
     shift = xp.where(strategy.restores & problem.is_constraint, setup.scaling.diagonal, 0)
     linearisation = setup.linearisation.shifted(shift)
     return setup._replace(linearisation=linearisation, is_elastic=strategy.is_elastic)

@@ -34,12 +34,16 @@ class InteriorPoint(Pytree):
 
 
 def run_interior_point(task: Task, form: Form, recovers: bool) -> Outcome:
-    problem = task.problem
+    problem, linearisation = task.problem, Linearisation(task.problem, form)
     if not may_have_constant_rows(problem):
-        candidate, log = _run(task, form, recovers)
+        candidate, log = _run(task, linearisation, recovers)
     else:
-        rows = ConstantRows.of(problem, problem.off_bounds(task.start.omega), task.limits.tol)
-        candidate, log = _run(task._replace(problem=rows.removed_from(problem)), form, recovers)
+        start = problem.off_bounds(task.start.omega)
+        rows = ConstantRows.of(problem, linearisation.along, start, task.limits.tol)
+        rest = rows.removed_from(problem)
+        candidate, log = _run(
+            task._replace(problem=rest), linearisation.with_bounds_of(rest), recovers
+        )
         violated = rows.violated(problem, candidate.optimality.omega)
         candidate = candidate.with_violated_rows(problem, violated)
     omega, error = candidate.optimality.omega, candidate.optimality.residual
@@ -47,23 +51,23 @@ def run_interior_point(task: Task, form: Form, recovers: bool) -> Outcome:
     return Outcome(problem.point(omega), candidate, log.iterations, history, halted=log.halted)
 
 
-def _run(task: Task, form: Form, recovers: bool) -> tuple[Candidate, Log]:
+def _run(task: Task, linearisation: Linearisation, recovers: bool) -> tuple[Candidate, Log]:
     start = task.start.omega
     start = task.problem.project(start) if task.start.warm else where_defined(task.problem, start)
     if task.history is not None:
-        task = task._replace(history=_with_start(task, form, start))
-    candidate, log = (run_with_recovery if recovers else _run_once)(task, form, start)
+        task = task._replace(history=_with_start(task, linearisation, start))
+    candidate, log = (run_with_recovery if recovers else _run_once)(task, linearisation, start)
     return candidate._replace(knows_curvature=True), log
 
 
-def _run_once(task: Task, form: Form, start: Array) -> tuple[Candidate, Log]:
-    setup = set_up(task, task.problem, Linearisation(task.problem, form), start)
+def _run_once(task: Task, linearisation: Linearisation, start: Array) -> tuple[Candidate, Log]:
+    setup = set_up(task, linearisation, start)
     warm = task.problem.xp.asarray(task.start.warm)
     run = run_from(setup, Path.at(setup, first_point(setup, warm)), warm, Log.of(task))
     return Candidate(run.best), run.log
 
 
-def _with_start(task: Task, form: Form, start: Array) -> History | None:
-    problem, model = task.problem, Linearisation(task.problem, form).at(start)
+def _with_start(task: Task, linearisation: Linearisation, start: Array) -> History | None:
+    problem, model = task.problem, linearisation.at(start)
     error = residual(problem, model, Sizes.of(problem, model, task.limits.tol))
     return record(task, task.history, task.iterations, start, error)
