@@ -108,3 +108,13 @@ def test_small_matrices_are_solved_whether_they_need_pivots_or_not():
     target = np.arange(5.0)
     found = jax.vmap(lambda matrix: factorise(matrix)(target))(matrices)
     np.testing.assert_allclose(found, np.linalg.inv(matrices) @ target, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 17, 24, 40])
+def test_the_inverse_roots_of_a_stack(size):
+    factors = np.random.default_rng(0).normal(size=(5, size, size))
+    matrices = factors @ factors.mT + np.eye(size)
+    matrices[4, -1, -1] = -1
+    found = np.asarray(jax.jit(invert_roots)(matrices))
+    assert_allclose(found[:4], np.linalg.inv(np.linalg.cholesky(matrices[:4])), atol=1e-12)
+    assert np.isnan(found[4]).any()

@@ -1,5 +1,6 @@
 """Data that may be dense or sparse."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jax import Array
 
 from .checks import as_real, is_sparse
 from .labels import labels_of, with_labels
+
+NEARLY_DENSE = 16  # places for each stored entry, up to which a dense product is the faster
 
 
 def as_matrix(name: str, value: Any) -> Any:
@@ -31,6 +34,9 @@ def as_matrix(name: str, value: Any) -> Any:
 
 def times(matrix: Any, x: Array) -> Array:
     """(..., m, n) times (..., n), for the result of ``as_matrix``."""
+    if is_sparse(matrix) and math.prod(matrix.shape) <= NEARLY_DENSE * len(matrix.data):
+        zero = jnp.zeros(matrix.shape, matrix.data.dtype)
+        matrix = zero.at[*matrix.indices.T].add(matrix.data, mode="drop")
     if not is_sparse(matrix):
         return jnp.einsum("...mn,...n->...m", matrix, x)
     *leading, rows, columns = matrix.indices.T

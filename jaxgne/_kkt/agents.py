@@ -15,7 +15,7 @@ from jax import Array
 from .._base.arrays import positive_or
 from .._base.pytree import static
 from .._linalg import tiny
-from .._linalg.dense import Operator, factorise, invert, invert_root
+from .._linalg.dense import Operator, factorise, invert, invert_roots
 from .._problem.operator import KKTOperator
 from .blocks import Blocks, add_up
 from .jacobian import Jacobian, transpose
@@ -115,7 +115,7 @@ class Agents(Jacobian):
         own += Blocks(margin, True).full()
         if self.C.shape[0]:
             own = jnp.concatenate([own, own + (self.R @ self.C).full()])
-        return jnp.all(jnp.isfinite(_inverse_roots(own + own.mT)))
+        return jnp.all(jnp.isfinite(invert_roots(own + own.mT)))
 
     @property
     def _by_constraints(self) -> bool:
@@ -212,7 +212,7 @@ class Agents(Jacobian):
         if self.H.shape[0] == 1:
             P = Blocks(tx**2 / matrix[:, 0], True)
         elif self.H.is_diagonal:
-            root = _inverse_roots(matrix) * tx[:, None, :]
+            root = invert_roots(matrix) * tx[:, None, :]
             P = Blocks(root.mT @ root, False)
         else:
             P = T @ Blocks(_inverses(matrix), False) @ T
@@ -229,7 +229,7 @@ class Agents(Jacobian):
         if A.shape[0] == 0:
             return Responses(lambda own, y: (G(own), y), lambda a, b: a.sum_with(G @ b))
         matrix = (T @ Blocks(A.T.gram(G.entries), False) @ T).entries + Blocks(dy, True).full()
-        root = Blocks(_inverse_roots(matrix), False) @ T
+        root = Blocks(invert_roots(matrix), False) @ T
         V = root @ A @ G
 
         def solve(own: Array, private: Array) -> tuple[Array, Array]:
@@ -276,11 +276,6 @@ def _inverses(matrices: Array) -> Array:
     return (tiny.invert_each if matrices.shape[-1] <= tiny.MOST_ROWS else jax.vmap(invert))(
         matrices
     )
-
-
-def _inverse_roots(matrices: Array) -> Array:
-    small = matrices.shape[-1] <= tiny.MOST_ROWS
-    return (tiny.invert_each_root if small else jax.vmap(invert_root))(matrices)
 
 
 def _join(*tables: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from .._base.arrays import finite_or
@@ -103,7 +103,8 @@ class Blocks(Pytree):
     def gram(self, weights: Array) -> Array:
         """Mᵀ·diag(weights)·M for each agent."""
         if self.is_diagonal or len(self.entries) > 1 or len(weights) <= self.shape[1]:
-            return (self.T @ (Blocks(weights, True) @ self)).full()
+            # XLA would fuse the weights into the product, and that kernel is twenty times slower.
+            return (self.T @ lax.optimization_barrier(Blocks(weights, True) @ self)).full()
         (rows,), size = self.entries, self.shape[1]  # one large product beats many small ones
         squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), size * size)
         return (weights @ squares).reshape(-1, size, size)

@@ -71,6 +71,19 @@ def invert_root(matrix: Array) -> Array:
     return _TRIANGULAR(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
+def invert_roots(matrices: Array) -> Array:
+    """``invert_root`` for each of a stack. Small ones are eliminated side by side, in halves."""
+    size, half = matrices.shape[-1], matrices.shape[-1] // 2
+    if size > MOST_INVERTED:
+        return jax.vmap(invert_root)(matrices)
+    if size <= MOST_INVERTED // 2:
+        return invert_each_root(matrices)
+    first = invert_roots(matrices[:, :half, :half])
+    below = matrices[:, half:, :half] @ first.mT
+    second = invert_roots(matrices[:, half:, half:] - below @ below.mT)
+    return jnp.block([[first, jnp.zeros_like(below.mT)], [-second @ (below @ first), second]])
+
+
 def is_definite(matrix: Array) -> Array:
     """Whether the symmetric part is positive definite."""
     if namespace(matrix) is np:
