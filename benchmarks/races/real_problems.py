@@ -26,7 +26,6 @@ from fields import batteries, platoon, power_market, roads
 from tools.qp_solvers import prepared_piqp, sparse_peers
 from tools.racing import ACCURACY, race, timed_ready
 
-TARGET = "at least 1, ideally 3"
 VEHICLES = 1000  # the unit of flows in a race, which makes its accuracy 0.01 vehicles
 
 
@@ -44,18 +43,33 @@ def ending(sol):
     return f"{gne.Status(int(sol.status)).name} after {sol.iterations} iterations"
 
 
-def race_game(work, game, peers, truth, options, read=np.ravel):
-    """Report the solve at the default tolerance, then race. ``read(x)`` is what is compared."""
-    sol, _, compiling = compiled_call(lambda: gne.solve(game, **limits(options)))
+def race_game(work, target, game, peers, truth, options, read=np.ravel, jit=True):
+    """Report the solve at the default tolerance, then race. ``read(x)`` is what is compared.
+
+    A game that is solved many times goes under ``jit``. The direct call runs beside it.
+    """
+
+    def direct(game, tol=None):
+        return gne.solve(game, tol=tol, **limits(options))
+
+    def solver(solve):
+        def run(tol):
+            x, seconds = timed(lambda: np.asarray(solve(game, float(tol)).x))
+            return read(x)[None], seconds
+
+        return run
+
+    sol, _, compiling = compiled_call(lambda: direct(game))
     error = np.abs(read(np.asarray(sol.x)) - truth).max()
-    result(f"{work}, default tolerance", "SOLVED", f"{ending(sol)}, error {error:.1e}")
-
-    def ours(tol):
-        x, seconds = timed(lambda: np.asarray(gne.solve(game, tol=tol, **limits(options)).x))
-        return read(x)[None], seconds
-
+    figure = f"{ending(sol)}, error {error:.1e}, after {compiling:.1f} s compiling"
+    result(f"{work}, direct call at the default tolerance", "SOLVED", figure)
+    ours = {"jaxgne, direct call": solver(direct)}
+    if jit:
+        jitted = jax.jit(direct)
+        compiling = compiled_call(lambda: jitted(game, 1e-9))[2]
+        ours = {"jaxgne, under jit": solver(jitted)} | ours
     if sol.success:
-        race(work, TARGET, {"jaxgne": ours, **peers}, truth[None], compiling)
+        race(work, target, ours | peers, truth[None], compiling)
     return sol
 
 
@@ -86,7 +100,7 @@ def race_batteries(options):
         program = batteries.program(data)
         peers = program_peers(*program)
         del peers["OSQP"]  # ten times slower than PIQP, so it would take most of the time
-        race_game(f"{n_homes} batteries", batteries.game(data), peers, exact(*program), options)
+        race_game(f"{n_homes} batteries", 1, batteries.game(data), peers, exact(*program), options)
 
 
 def race_power_market(options):
@@ -96,7 +110,8 @@ def race_power_market(options):
     truth = exact(*by_factors)
     assert np.abs(peers["OSQP, with angles"](1e-11)[0] - truth).max() < ACCURACY / 10
     game = power_market.game(market, options.sparse)
-    race_game("IEEE 30-bus market", game, peers, truth, options)
+    # The sparse factorisation runs on the host in any case.
+    race_game("IEEE 30-bus market", 0.5, game, peers, truth, options, jit=False)
 
 
 def platoon_peers(states):
@@ -164,7 +179,7 @@ def race_platoon(options, n_steps=100):
     if solved.all():
         solvers = {"jaxgne": lambda tol: timed(lambda: drive(jitted, tol)[0])}
         # At looser tolerances DAQP cycles until its limit of iterations.
-        race(work, TARGET, solvers | platoon_peers(states), truth, compiling, loosest=5)
+        race(work, 1, solvers | platoon_peers(states), truth, compiling, loosest=5)
 
 
 def road_network(options, name, **sizes):
@@ -191,7 +206,7 @@ def race_roads(options):
         "Newton over Clarabel": peer(roads.newton(network)),
     }
     game, title = roads.game(network, options.sparse), f"{work}, in thousands of vehicles"
-    sol = race_game(title, game, peers, truth / VEHICLES, options, link_flows)
+    sol = race_game(title, 3, game, peers, truth / VEHICLES, options, link_flows)
     distance = np.abs(sol.x.sum(axis=0) - truth).max()
     source = "Newton's" if published is None else "the published"
     result(f"{work}, distance from {source} flows", "0.05 vehicles", f"{distance:.1e} vehicles")
@@ -229,10 +244,10 @@ def measure_large_roads(options):
     """Newton's method would take minutes here, so shortest paths judge the answer."""
     work, network, published = road_network(options, "Anaheim", rows=15, columns=16, n_zones=38)
     game = roads.game(network, sparse=True)
-    sol, seconds, compiling = compiled_call(lambda: gne.solve(game, **limits(options)))
+    sol, seconds = timed_ready(lambda: gne.solve(game, **limits(options)))
     peak, x = memory_mib("VmHWM"), np.asarray(sol.x)
-    figure = f"{ending(sol)}; {peak:.0f} MiB; {seconds:.2f} s, after {compiling:.0f} s compiling"
-    result(f"{work}, {x.size:,} variables", "SOLVED within 2 GiB", figure)
+    figure = f"{ending(sol)}; {seconds:.1f} s, with compiling; {peak:.0f} MiB"
+    result(f"{work}, {x.size:,} variables", "SOLVED within 30 s and 2 GiB", figure)
     flows, imbalance = x.sum(axis=0), x @ roads.node_link_matrix(network).T - network.supply
     violation = max(np.abs(imbalance).max(), -x.min(), np.max(x - network.upper))
     figure = f"relative gap {roads.relative_gap(network, flows):.1e}; violation {violation:.1e}"

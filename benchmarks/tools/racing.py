@@ -45,9 +45,9 @@ def with_jaxgne(games, unit=1, copies=1):
 def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
-    The first is jaxgne. The solvers take turns, and the median counts. A peer that misses the
-    accuracy within 5 s a game runs at its best, and the table shows its error. If jaxgne misses it,
-    there is no ratio.
+    The first is jaxgne, and so is any other of that name. The solvers take turns, and the median
+    counts. A peer that misses the accuracy within 5 s a game runs at its best, and the table shows
+    its error. If jaxgne misses it, there is no ratio.
     """
 
     def calibrate(solver):
@@ -73,7 +73,8 @@ def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
         )
     ]
     table([work, "Games", "Tolerance", "Largest error in x", "A game", "Times jaxgne's"], rows)
-    name, *_, time, ratio = rows[1 + np.argmin(times[1:])]
+    is_ours = [name.startswith("jaxgne") for name in solvers]
+    name, *_, time, ratio = rows[np.argmin(np.where(is_ours, np.inf, times))]
     figure = (
         f"{ratio} times: {rows[0][4]} against {time} ({name}), after {compiling:.0f} s compiling"
     )
