@@ -10,7 +10,7 @@ from jaxgne._jax.backend import TRACED, Host
 from jaxgne._kkt.forms import Form
 from jaxgne._kkt.model import Linearisation
 from jaxgne._kkt.system import System
-from jaxgne._linalg.dense import factorise
+from jaxgne._linalg.dense import factorise, invert_roots
 
 from .common import assert_close, problem_of
 
@@ -116,5 +116,7 @@ def test_the_inverse_roots_of_a_stack(size):
     matrices = factors @ factors.mT + np.eye(size)
     matrices[4, -1, -1] = -1
     found = np.asarray(jax.jit(invert_roots)(matrices))
-    assert_allclose(found[:4], np.linalg.inv(np.linalg.cholesky(matrices[:4])), atol=1e-12)
+    np.testing.assert_allclose(
+        found[:4], np.linalg.inv(np.linalg.cholesky(matrices[:4])), atol=1e-12
+    )
     assert np.isnan(found[4]).any()
