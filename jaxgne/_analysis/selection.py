@@ -20,6 +20,7 @@ from .._game.network import Network
 from .._jax.backend import TRACED
 from .._jax.closure import Closure
 from .._jax.control import exact_products, frozen
+from .._jax.devices import platform
 from .._jax.recording import Reader
 from .._jax.rewriting import see_through
 from .._jax.structure import is_affine
@@ -34,7 +35,6 @@ from .._solve.attempt import Posed, Result, run_solver, starting_point
 from .._solve.batch import run_each, stacked
 from .._solve.entry import trimmed
 from .._solve.escalation import escalate_traced
-from .._solve.executor import platform
 from .._solve.implicit import Accuracy, differentiable
 from .._solve.plan import Stage, stages_for
 from .._solve.request import DEFAULT_MAX_ITER, Options, Request, as_request

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.closure import Closure
 from .._jax.families import families
+from .._jax.structure import has_finite_slopes
 from .._sets.base import Shape
 
 
@@ -25,12 +27,13 @@ class Costs:
 
     def pseudogradient(self, x: Array) -> Array:
         def slope(cost: Callable[[Array], Array], start: Any, size: int) -> Array:
-            whole = jax.grad(cost)(x)
-            return (
-                whole[start : start + size]
-                if isinstance(start, int)
-                else lax.dynamic_slice_in_dim(whole, start, size)
-            )
+            if isinstance(start, int):
+                return jax.grad(cost)(x)[start : start + size]
+            # In forward mode a family shares its work on x, and skips the rivals' slopes. It
+            # multiplies those by 0, so they must be finite.
+            if size == 1 and has_finite_slopes(Closure(cost, x)):
+                return jax.jvp(cost, (x,), ((jnp.arange(len(x)) == start).astype(x.dtype),))[1]
+            return lax.dynamic_slice_in_dim(jax.grad(cost)(x), start, size)
 
         return self._each(slope, np.repeat(np.arange(len(self.sizes)), self.sizes))
 

@@ -34,6 +34,9 @@ class Backend(Protocol):
     def when(self, condition: Array, update: Callable[[T], T], value: T) -> T:
         """``update(value)`` if the condition holds, and else ``value``, with the work skipped."""
 
+    def when_cheap(self, condition: Array, update: Callable[[T], T], value: T) -> T:
+        """The same for an update that an accelerator would rather compute than wait to skip."""
+
     def select(self, condition: Array, if_true: T, if_false: T) -> T:
         """One of two pytrees of the same structure."""
 
@@ -42,6 +45,9 @@ class Backend(Protocol):
 
     def put(self, rows: Array, index: Array, row: Array) -> Array:
         """The array with one row replaced, or as it was if it has no such row."""
+
+    def stored(self, arrays: T) -> T:
+        """The same arrays, computed once and not again in each kernel that reads them."""
 
     def run(self, function: Callable[..., T], *arguments: object) -> T:
         """Apply a function that is written in JAX. Its results stay JAX arrays."""
@@ -65,6 +71,8 @@ class Host:
     def when(self, condition: Array, update: Callable[[T], T], value: T) -> T:
         return update(value) if condition else value
 
+    when_cheap = when
+
     def select(self, condition: Array, if_true: T, if_false: T) -> T:
         return if_true if condition else if_false
 
@@ -76,6 +84,9 @@ class Host:
     def put(self, rows: Array, index: Array, row: Array) -> Array:
         rows[index : index + 1] = row
         return rows
+
+    def stored(self, arrays: T) -> T:
+        return arrays
 
     def run(self, function: Callable[..., T], *arguments: object) -> T:
         return compiled(function, self.quick)(*arguments)
@@ -96,6 +107,9 @@ class Traced:
     def when(self, condition: Array, update: Callable[[T], T], value: T) -> T:
         return control.when(condition, update, value)
 
+    def when_cheap(self, condition: Array, update: Callable[[T], T], value: T) -> T:
+        return control.when_cheap(condition, update, value)
+
     def select(self, condition: Array, if_true: T, if_false: T) -> T:
         return select(condition, if_true, if_false)
 
@@ -105,8 +119,11 @@ class Traced:
     def put(self, rows: Array, index: Array, row: Array) -> Array:
         return jnp.asarray(rows).at[index].set(row, mode="drop")
 
+    def stored(self, arrays: T) -> T:
+        return control.stored(arrays)
+
     def run(self, function: Callable[..., T], *arguments: object) -> T:
-        return compiled(function)(*arguments)  # traced once, however often it is called
+        return control.stored(compiled(function)(*arguments))  # traced once for all calls
 
     call = run
 

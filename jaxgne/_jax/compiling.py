@@ -1,5 +1,6 @@
 """``jax.jit``, with the CPU compiler set up for programs of many small kernels."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import jax.extend
 
+from .devices import devices
+
 T = TypeVar("T")
 
 # Together these cut the time to compile a solve to a third, and leave its speed as it is.
@@ -15,6 +18,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,  # which still vectorises
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo ``control.stored``
 }
 # These cut it to a quarter of that. Kernels on many numbers then take five times as long.
 _QUICK_OPTIONS: dict[str, Any] = {
@@ -53,13 +57,32 @@ def jitted(function: Callable[..., Any], quick: bool) -> Any:
     return jax.jit(function, compiler_options=_options(quick) if _on_cpu() else None)
 
 
+def ahead_of_time(function: Any, *arguments: object) -> jax.stages.Compiled:
+    """A jitted function's program for such arguments, which any thread may then call."""
+    traced = function.trace(*arguments)
+    return _program(_ByTrace(function, traced.jaxpr, traced))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByTrace:
+    function: object
+    jaxpr: object  # JAX gives the same object for the same types and settings
+    traced: jax.stages.Traced = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _program(call: _ByTrace) -> jax.stages.Compiled:
+    return call.traced.lower().compile()
+
+
 @functools.lru_cache(maxsize=256)
 def _shared(function: Callable[..., Any], quick: bool | None) -> Any:
     return jax.jit(function) if quick is None else jitted(function, quick)
 
 
 def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether it is a CPU that compiles, whatever platform the program is shaped for."""
+    return devices()[0].platform == "cpu"
 
 
 def _options(quick: bool) -> dict[str, Any]:

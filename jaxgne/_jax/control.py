@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -14,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._base.checks import is_real, is_traced
 from .._base.pytree import select
 from .closure import Closure
+from .devices import on_cpu
 
 T = TypeVar("T")
 
@@ -57,6 +59,11 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     )
 
 
+def when_cheap(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """Like ``when``, for an update that costs an accelerator less than the wait for a branch."""
+    return when(condition, update, value) if on_cpu() else select(condition, update(value), value)
+
+
 def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Like ``when``, but under ``vmap`` only the members that need it pay, one after another."""
 
@@ -65,6 +72,15 @@ def when_alone(condition: Array, update: Callable[[T], T], value: T) -> T:
         return sequential_vmap(Closure.__call__)(function, condition, value)
 
     return lax.cond(anywhere(condition), each, lambda v: v, value)
+
+
+def stored(tree: T) -> T:
+    """The same arrays, each computed once into memory.
+
+    XLA would otherwise repeat their computation in every kernel that reads them. A kernel that
+    joins arrays on the way is not even vectorised.
+    """
+    return jax.tree.map(lambda v: lax.optimization_barrier(v) if np.ndim(v) else v, tree)
 
 
 def frozen(tree: T) -> T:

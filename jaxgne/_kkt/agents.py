@@ -14,6 +14,7 @@ from jax import Array
 
 from .._base.arrays import positive_or
 from .._base.pytree import static
+from .._jax.control import stored
 from .._linalg import tiny
 from .._linalg.dense import Operator, factorise, invert, invert_roots
 from .._problem.operator import KKTOperator
@@ -273,10 +274,9 @@ def _solve_each_market(schur: list[list[Blocks]], scale: Array, share: Array) ->
 
 
 def _inverses(matrices: Array) -> Array:
-    return (tiny.invert_each if matrices.shape[-1] <= tiny.MOST_ROWS else jax.vmap(invert))(
-        matrices
-    )
+    is_tiny = matrices.shape[-1] <= tiny.MOST_ROWS
+    return tiny.invert_each(matrices) if is_tiny else jax.vmap(invert)(matrices)
 
 
 def _join(*tables: Array) -> Array:
-    return jnp.concatenate([table.ravel() for table in tables])
+    return stored(jnp.concatenate([table.ravel() for table in tables]))

@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn
 from .._base.arrays import finite_or
 from .._base.pytree import Pytree, static
 from .._jax.closure import Closure
+from .._jax.control import stored
 from .._jax.jaxprs import type_of
 from .._linalg.tiny import MOST_ROWS
 
@@ -98,13 +99,13 @@ class Blocks(Pytree):
             products = self @ other
             ones = jnp.ones((1, len(products.entries)), self.entries.dtype)  # vectorises the sum
             return products._replace(entries=jnp.tensordot(ones, products.entries, 1))
-        return Blocks(jnp.tensordot(self.entries.mT, other.entries, ((0, 1), (0, 1)))[None], False)
+        left, right = (lax.collapse(rows, 0, 2) for rows in (self.entries.mT, other.entries))
+        return Blocks((left.T @ right)[None], False)
 
     def gram(self, weights: Array) -> Array:
         """Mᵀ·diag(weights)·M for each agent."""
         if self.is_diagonal or len(self.entries) > 1 or len(weights) <= self.shape[1]:
-            # XLA would fuse the weights into the product, and that kernel is twenty times slower.
-            return (self.T @ lax.optimization_barrier(Blocks(weights, True) @ self)).full()
+            return (self.T @ stored(Blocks(weights, True) @ self)).full()
         (rows,), size = self.entries, self.shape[1]  # one large product beats many small ones
         squares = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), size * size)
         return (weights @ squares).reshape(-1, size, size)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import FALSE, Array, finite_or, positive_or
+from .._base.arrays import FALSE, Array, finite_or, namespace, positive_or
 from .._problem.complementarity import Complementarity
 from .model import LinearModel
 
@@ -132,4 +132,5 @@ def _largest_cost(problem: Complementarity, omega: Array, data: Array) -> Array:
 
 
 def _geometric_mean(a: Array, b: Array) -> Array:
-    return a**0.5 * b**0.5
+    xp = namespace(a, b)
+    return xp.sqrt(a) * xp.sqrt(b)

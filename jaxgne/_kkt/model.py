@@ -107,6 +107,7 @@ class Linearisation:
         bound = finite_or(xp.where(is_nearer_upper, problem.upper, problem.lower))
         offset = self._offset if problem.affine else value - jacobian @ omega
         constant = abs(finite_or(offset + xp.where(problem.is_constraint, bound, 0)))
+        constant = problem.on.stored(constant)
         return LinearModel(
             omega, value, jacobian, constant, self._rounding(omega, jacobian, constant)
         )
@@ -135,7 +136,7 @@ class Linearisation:
             errors = errors + 2 * abs(problem.off_bounds(omega) - omega)
         rounding = jacobian.magnitude(errors)
         is_modest = rounding * largest <= (size * constant).max()
-        return problem.on.when(
+        return problem.on.when_cheap(
             ~is_modest.all(), lambda old: xp.where(is_modest, old, of_product(old)), rounding
         )
 

@@ -13,6 +13,7 @@ from jax.custom_batching import sequential_vmap
 
 from .._base.arrays import FALSE, fixed_noise, namespace
 from .._jax.control import when
+from .._jax.devices import on_cpu
 from .tiny import MOST_ROWS, invert_each, invert_each_root
 
 Operator = Callable[[Array], Array]
@@ -47,17 +48,28 @@ def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     once can then block them all.
     """
     in_turn = sequential_vmap(function)
-    return lambda *arrays: (in_turn if jax.default_backend() == "cpu" else function)(*arrays)
+    return lambda *arrays: (in_turn if on_cpu() else function)(*arrays)
 
 
 @_one_by_one
 def solve_dense(matrix: Array, targets: Array) -> Array:
-    """Like ``jnp.linalg.solve``, without the slow loop that turns pivots into a permutation.
+    """Like ``jnp.linalg.solve``. The result has no derivative.
 
-    Elimination carries the targets along as further columns. The result has no derivative.
+    A CPU turns pivots into a permutation by a slow loop, so there elimination carries the targets
+    along as further columns. A GPU batches the factorisation only of square matrices.
     """
+    if not on_cpu():
+        lu, order = _decompose(matrix)
+        return _substitute(lu, targets[order])
     upper, size = lax.linalg.lu(jnp.column_stack([matrix, targets]))[0], len(matrix)
     return _TRIANGULAR(upper[:, :size], upper[:, size:]).reshape(targets.shape)
+
+
+def solve_dominant(matrix: Array, target: Array) -> Array:
+    """The same for one target and a matrix that needs no pivots, as if its diagonal dominates."""
+    if len(matrix) > MOST_INVERTED // 2 or not on_cpu():
+        return solve_dense(matrix, target)
+    return jnp.sum(invert_each(matrix[None])[0] * target, axis=1)
 
 
 def invert(matrix: Array) -> Array:
@@ -74,7 +86,7 @@ def invert_root(matrix: Array) -> Array:
 def invert_roots(matrices: Array) -> Array:
     """``invert_root`` for each of a stack. Small ones are eliminated side by side, in halves."""
     size, half = matrices.shape[-1], matrices.shape[-1] // 2
-    if size > MOST_INVERTED:
+    if size > MOST_INVERTED or not on_cpu():
         return jax.vmap(invert_root)(matrices)
     if size <= MOST_INVERTED // 2:
         return invert_each_root(matrices)
@@ -88,7 +100,7 @@ def is_definite(matrix: Array) -> Array:
     """Whether the symmetric part is positive definite."""
     if namespace(matrix) is np:
         return _is_definite_on_host(matrix)
-    if len(matrix) <= MOST_INVERTED:
+    if len(matrix) <= MOST_INVERTED and on_cpu():
         return jnp.all(jnp.isfinite(invert_each_root((matrix + matrix.T)[None])))
     return _one_by_one(lambda matrix: jnp.isfinite(lax.linalg.cholesky(matrix)[-1, -1]))(matrix)
 
@@ -112,7 +124,7 @@ def factorise(matrix: Array) -> Operator:
     if namespace(matrix) is np:
         return _factorise_on_host(matrix)
     if len(matrix) <= MOST_INVERTED:
-        return functools.partial(times, _invert_small(matrix))
+        return functools.partial(times, _invert_small(matrix) if on_cpu() else invert(matrix))
     lu, order = _decompose(matrix)
     return lambda target: _substitute(lu, target[order])
 
@@ -152,10 +164,11 @@ def _factorise_on_host(matrix: Array) -> Operator:
 def _decompose(matrix: Array) -> tuple[Array, Array]:
     """The LU factors, and the order of the rows.
 
-    A further column with the rows' numbers becomes L⁻¹P times them, so L times it is the order.
+    On a CPU, a further column holds the rows' numbers. It becomes L⁻¹P times them, so L times it is
+    the order.
     """
     size = len(matrix)
-    if size > MOST_NUMBERED:
+    if size > MOST_NUMBERED or not on_cpu():
         return lax.linalg.lu(matrix)[::2]
     lu = lax.linalg.lu(jnp.column_stack([matrix, jnp.arange(size, dtype=matrix.dtype)]))[0]
     lu, eliminated = lu[:, :size], lu[:, size]
@@ -164,5 +177,6 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 
 
 @_one_by_one
-def _substitute(lu: Array, target: Array) -> Array:
-    return _TRIANGULAR(lu, _TRIANGULAR(lu, target[:, None], lower=True, unit_diagonal=True))[:, 0]
+def _substitute(lu: Array, targets: Array) -> Array:
+    halfway = _TRIANGULAR(lu, targets.reshape(len(lu), -1), lower=True, unit_diagonal=True)
+    return _TRIANGULAR(lu, halfway).reshape(targets.shape)

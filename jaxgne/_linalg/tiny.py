@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from .._jax.control import stored
+
 MOST_ROWS = 8  # up to which sums over a row are written out, term by term
 
 
@@ -27,7 +29,7 @@ def _side_by_side(function: Callable[[Array], Array]) -> Callable[[Array], Array
 
 
 def invert_each(matrices: Array) -> Array:
-    return invert_stack(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return stored(invert_stack(stored(matrices).transpose(1, 2, 0)).transpose(2, 0, 1))
 
 
 def invert_each_root(matrices: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array
 
 from .._base.arrays import FALSE, positive_or
 from .._base.pytree import Pytree
+from .._jax.control import stored
 from .._linalg.vectors import Point, Vector
 from .._sets.base import Shape
 from .inclusion import Inclusion
@@ -65,7 +66,7 @@ class KKTOperator:
 
     def join(self, decisions: Sequence[Any], multipliers: Sequence[Any]) -> Array:
         tables = self.own.join(decisions), *self._tables(multipliers)
-        return jnp.concatenate([table.ravel() for table in tables if table.size])
+        return stored(jnp.concatenate([table.ravel() for table in tables if table.size]))
 
     def _tables(self, multipliers: Sequence[Any]) -> tuple[Array, Array]:
         pairs = list(zip(multipliers, self.unfolding.multipliers, strict=True))

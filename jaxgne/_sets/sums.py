@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import finite_or
 from .._jax.control import anywhere, for_each, frozen
+from .._jax.devices import on_cpu
 from .base import LocalSet, clamp
 
 
@@ -32,7 +34,8 @@ class BoundedSum(LocalSet):
         """
         lower, upper, least, most = self._limits(value.dtype)
         least, most = jnp.expand_dims(least, -1), jnp.expand_dims(most, -1)
-        shift, piece = _find_piece(*frozen((value, steps, lower, upper, least, most, hint)))
+        data = frozen((value, steps, lower, upper, least, most))
+        shift, piece = _by_newton(*data, frozen(hint)) if on_cpu() else _by_bisection(*data)
         moved = value - shift * steps
         x, free = clamp(moved, lower, upper), jnp.where((moved > lower) & (moved < upper), steps, 0)
         total, slope = _known_total(x, piece.total), _known_total(free, piece.slope)
@@ -83,7 +86,7 @@ def _piece(moved: Array, steps: Array, inverse: Array, lower: Any, upper: Any) -
     return _Piece(*(row[..., None] for row in lax.reduce(columns, empty, merge, [moved.ndim - 1])))
 
 
-def _find_piece(
+def _by_newton(
     value: Array, steps: Array, lower: Any, upper: Any, least: Array, most: Array, hint: Array
 ) -> tuple[Array, _Piece]:
     """Newton's method within a bracket, which mostly ends within five rounds.
@@ -120,6 +123,38 @@ def _find_piece(
     start = for_each((hint, hint, -far, far, _Piece(hint, hint, hint)), value), 0, True
     shift, *_, piece = lax.while_loop(lambda carry: carry[2], search, start)[0]
     return shift, piece
+
+
+def _by_bisection(
+    value: Array, steps: Array, lower: Any, upper: Any, least: Array, most: Array
+) -> tuple[Array, _Piece]:
+    """Bisection among the sorted kinks (Helgason, Kennington and Lall, 1980).
+
+    Its number of rounds is fixed, so an accelerator never has to ask whether to go on.
+    """
+    at_zero = _total(clamp(value, lower, upper))
+    target = clamp(at_zero, least, most)
+    sign = jnp.sign(at_zero - target)  # of the shift, whose size is a "distance" below
+
+    def excess(distance: Array) -> Array:
+        return sign * (_total(clamp(value - sign * distance * steps, lower, upper)) - target)
+
+    ends = [sign * (value - bound) / steps for bound in (lower, upper)]
+    enters, leaves = jnp.minimum(*ends), jnp.maximum(*ends)  # where each entry is free
+    kinks = jnp.concatenate([enters, leaves], axis=-1)
+    kinks = jnp.sort(jnp.where(kinks > 0, kinks, 0), axis=-1)
+
+    # Find the last kink at which the sum has yet to reach its target.
+    passed, near = jnp.zeros(sign.shape, jnp.int32), jnp.zeros_like(sign)
+    for power in reversed(range(kinks.shape[-1].bit_length())):
+        trial = passed + 2**power
+        distance = jnp.take_along_axis(kinks, trial - 1, axis=-1, fill_value=np.inf)
+        is_short = (distance < np.inf) & (excess(distance) > 0)
+        passed, near = jnp.where(is_short, trial, passed), jnp.where(is_short, distance, near)
+
+    slope = _total(jnp.where((enters <= near) & (near < leaves), steps, 0))
+    shift = sign * (near + finite_or(excess(near) / slope))
+    return shift, _piece(value - shift * steps, steps, 1 / steps, lower, upper)
 
 
 def _least_with_sum(slope: Array, lower: Array, upper: Array, least: Any, most: Any) -> Array:

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import is_key, is_traced
-from .._base.dtypes import common_dtype, on_host, with_dtype
+from .._base.dtypes import common_dtype, with_dtype
 from .._game.formulation import BaseGame
 from .._game.network import Network
-from .._jax.backend import Host, rows_of
+from .._jax.backend import Host
 from .._jax.compiling import compiled, in_transformation
+from .._jax.devices import on_cpu
 from .._jax.interrupt import interruptible
 from .._jax.records import can_stand_for
 from .._methods.base import Method
@@ -29,7 +30,7 @@ from .attempt import Result, attempt
 from .derivative import twin
 from .entry import Runner, run, with_hoisted_numbers
 from .escalation import attempt_now, escalate, runs_on_host, solve_traced
-from .executor import map_games, platform
+from .executor import WIDEST, map_games, resident, take
 from .plan import Plan, Solver, Stage
 from .request import DEFAULT_MAX_ITER, Options, Request, as_request, filled
 from .solution import Solution
@@ -38,6 +39,8 @@ from .start import Start
 T = TypeVar("T")
 
 FEW_GAMES = 32  # which the host solves in less time than it takes to compile for them
+# An accelerator's leftover games are padded to one of few counts, since each count compiles.
+LEFTOVER_COUNTS = (64, 512, *(2**power for power in range(12, 32)))
 
 Batch = tuple[BaseGame, Start | None, Solution | None]  # the last is from the stage before
 
@@ -133,6 +136,7 @@ class _Stages:
     options: Options
     plan: Plan
     quick: bool
+    widest: int = WIDEST  # block, on an accelerator
 
     def on_all(self, batch: Batch, stage: Stage) -> Result[Solution]:
         if stage.solver is not Solver.INTERIOR:
@@ -141,13 +145,18 @@ class _Stages:
         return _redone(result, result.is_open, batch, self._with_recovery, stage)
 
     def on_leftovers(self, batch: Batch, stage: Stage) -> Result[Solution]:
-        return (self._on_host if self._suits_host(batch, stage) else self.on_all)(batch, stage)
+        if self._suits_host(batch, stage):
+            return self._on_host(batch, stage)
+        return self._narrowed(batch).on_all(batch, stage)
 
     def _with_recovery(self, batch: Batch, stage: Stage) -> Result[Solution]:
         """Runs that recover differ so much in length that a CPU takes them one by one."""
         if self._suits_host(batch, stage):
             return self._on_host(batch, stage)
-        return self._compiled(batch, dataclasses.replace(stage, block=1))
+        return self._narrowed(batch)._compiled(batch, dataclasses.replace(stage, block=1))
+
+    def _narrowed(self, leftovers: Batch) -> "_Stages":
+        return dataclasses.replace(self, widest=min(self.widest, _count_games(leftovers[0])))
 
     def _suits_host(self, batch: Batch, stage: Stage) -> bool:
         return _count_games(batch[0]) <= FEW_GAMES and runs_on_host(batch[0], stage, self.plan)
@@ -157,7 +166,7 @@ class _Stages:
 
     def _compiled(self, batch: Batch, stage: Stage) -> Result[Solution]:
         block = 1 if self.quick else stage.block
-        return map_games(attempt, batch, (self.options, stage), block, self.quick)
+        return map_games(attempt, batch, (self.options, stage), block, self.quick, self.widest)
 
 
 def _redone(
@@ -171,18 +180,21 @@ def _redone(
     if not len(rows := np.flatnonzero(jax.device_get(is_due))):
         return result
 
-    def put(old: Array | np.ndarray, new: Array) -> Array | np.ndarray:
-        if isinstance(old, jax.Array):
-            return old.at[rows].set(new)
-        old[rows] = new
-        return old
+    if on_cpu():
+        new = solve(take(resident(batch), rows), stage)
+        return jax.tree.map(lambda old, part: _put_in_place(old, rows, part), result, new)
+    count = next(count for count in LEFTOVER_COUNTS if count >= len(rows))
+    rows = np.pad(rows, (0, count - len(rows)), "edge")
+    return compiled(_put)(result, rows, solve(take(resident(batch), rows), stage))
 
-    return jax.tree.map(put, result, solve(rows_of(_fetched(batch), rows), stage))
+
+def _put_in_place(old: np.ndarray, rows: np.ndarray, new: np.ndarray) -> np.ndarray:
+    old[rows] = new
+    return old
 
 
-def _fetched(batch: Batch) -> Batch:
-    """On a CPU, NumPy picks rows without compiling anything."""
-    return on_host(batch) if platform() == "cpu" else batch
+def _put(old: T, rows: Array, new: T) -> T:
+    return jax.tree.map(lambda whole, part: whole.at[rows].set(part), old, new)
 
 
 def _solve_traced(

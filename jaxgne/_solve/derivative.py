@@ -15,10 +15,16 @@ from .._base.checks import is_traced
 from .._base.pytree import select
 from .._game.formulation import BaseGame
 from .._jax.control import anywhere, frozen, with_derivative_of
+from .._linalg.vectors import Point
+from .._problem.complementarity import Complementarity
+from .._problem.inclusion import Inclusion
+from .._solvers.totals.clearing import Clearing
+from .._solvers.totals.sensitivity import TotalsSensitivity
 from .attempt import Result, with_multipliers_of
 from .implicit import Accuracy, differentiable
-from .plan import Plan, Stage
+from .plan import Plan, Solver, Stage
 from .request import Options
+from .sensitivity import margin_for
 from .solution import Solution
 from .start import start_from
 from .translation import translate
@@ -81,5 +87,29 @@ def _twin(game: BaseGame, sol: Solution, options: Options, stage: Stage) -> Solu
     translation = translate(game, options, stage.presolves)
     point = frozen(translation.point(start_from(sol)))
     accuracy = Accuracy(sol.residual, options.tol, sol.success)
-    point = differentiable(options.failed_derivative, translation.inclusion, point, accuracy)
-    return translation.solution(point)
+    inclusion = translation.inclusion
+
+    def by_rule(inclusion: Inclusion, accuracy: Accuracy) -> Point:
+        return differentiable(options.failed_derivative, inclusion, point, accuracy)
+
+    system = _on_totals(inclusion, point, accuracy) if stage.solver is Solver.TOTALS else None
+    if system is None:
+        return translation.solution(by_rule(inclusion, accuracy))
+    # The general rule stores nothing for reverse mode, or the other would have to fill that in.
+    moving = lax.cond(
+        anywhere(~(system.is_regular & sol.success)),
+        lambda: jax.checkpoint(by_rule, prevent_cse=False)(inclusion, accuracy),
+        lambda: by_rule(inclusion, accuracy._replace(on_totals=system)),
+    )
+    return translation.solution(moving)
+
+
+def _on_totals(inclusion: Inclusion, point: Point, accuracy: Accuracy) -> TotalsSensitivity | None:
+    """The solver's own system, unless the agents' Hessians are full blocks."""
+    inclusion, accuracy = frozen((inclusion, accuracy))
+    clearing = Clearing.of(inclusion, accuracy.tol)
+    if clearing.blocks is not None:
+        return None
+    problem = Complementarity.of(inclusion)
+    margin = margin_for(accuracy.residual, problem.eps)
+    return TotalsSensitivity.of(clearing, problem, problem.lift(point), margin)

@@ -10,13 +10,13 @@ from .._base.checks import is_traced
 from .._game.formulation import BaseGame
 from .._jax.compiling import concrete, in_transformation
 from .._jax.control import exact_products, frozen
+from .._jax.devices import platform
 from .._jax.interrupt import interruptible
 from .._jax.recording import Unfit
 from .._jax.records import holds_tracers, without_numbers
 from .assumptions import warn_of_assumptions
 from .attempt import Result
 from .derivative import with_derivative
-from .executor import platform
 from .plan import Plan, plan
 from .request import Options, Request
 from .solution import Solution

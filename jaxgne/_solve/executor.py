@@ -21,13 +21,14 @@ from jax.sharding import Mesh, PartitionSpec
 from .._base.arrays import aligned_empty
 from .._base.dtypes import on_host
 from .._jax.backend import rows_of
-from .._jax.compiling import compiled, core_count, in_transformation
+from .._jax.compiling import ahead_of_time, compiled, core_count, in_transformation
+from .._jax.devices import devices, on_cpu, with_settings
 from .._jax.records import holds_tracers
 
 # On a CPU, in bytes of the games' data:
 BLOCK_BYTES = 2**19  # so that a block fits a core's cache
 CHUNK_BYTES = 2**22  # large games get fewer blocks, since a chunk is always filled
-MOST_IN_BLOCK, BLOCKS_IN_CHUNK = 64, 16
+MOST_IN_BLOCK, BLOCKS_IN_CHUNK = 64, 32
 # On an accelerator:
 WIDE_BYTES = 2**31  # of each device's memory, for a block's data, results and working arrays
 WIDEST = 4096  # games, which is enough to fill a device even with the smallest
@@ -43,50 +44,55 @@ class Layout(NamedTuple):
     threads: int
 
 
-def devices() -> tuple[jax.Device, ...]:
-    """The one that ``jax.default_device`` names, or else all of this machine's."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
-
-
-def platform() -> str:
-    return devices()[0].platform
-
-
 def map_games(
-    function: Function, batch: tuple, shared: tuple, most_in_block: int = 1, quick: bool = False
+    function: Function,
+    batch: tuple,
+    shared: tuple,
+    most_in_block: int = 1,
+    quick: bool = False,
+    widest: int = WIDEST,
 ) -> Tree:
     """``function(*one game's part of the batch, *shared)``, stacked for all games.
 
-    On a CPU a block has at most ``most_in_block`` games, and outside any transformation the results
-    are NumPy arrays. ``quick`` skips the compiler's optimiser.
+    A block has at most ``most_in_block`` games on a CPU, and ``widest`` on an accelerator. Outside
+    any transformation a CPU's results are NumPy arrays. ``quick`` skips the compiler's optimiser.
     """
-    layout = _layout(function, batch, shared, most_in_block)
+    layout = _layout(function, batch, shared, most_in_block, widest)
     if in_transformation() or _count(batch) == 0:
         return _in_one_program(function, batch, shared, layout.block)
-    if platform() == "cpu":
-        return _in_chunks(function, on_host(batch), shared, layout, quick)
-    return _in_chunks(function, jax.device_put(batch), shared, layout, quick)
+    return _in_chunks(function, resident(batch), shared, layout, quick)
 
 
-def _layout(function: Function, batch: Tree, shared: Tree, most_in_block: int) -> Layout:
+def resident(tree: Tree) -> Tree:
+    """The arrays where rows are picked from them. On a CPU, NumPy does that without compiling."""
+    return on_host(tree) if on_cpu() else jax.device_put(tree)
+
+
+def take(tree: Tree, rows: np.ndarray) -> Tree:
+    """Some rows of ``resident`` arrays. An accelerator compiles one program for all the arrays."""
+    return rows_of(tree, rows) if on_cpu() else compiled(rows_of)(tree, rows)
+
+
+def _layout(
+    function: Function, batch: Tree, shared: Tree, most_in_block: int, widest: int
+) -> Layout:
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
     # A function that closes over a tracer cannot be compiled apart, to measure its memory.
-    if platform() != "cpu" and not holds_tracers(batch):
-        return Layout(widest_block(function, one, shared), blocks=1, threads=1)
+    if not on_cpu() and not holds_tracers(batch):
+        return Layout(widest_block(function, one, shared, widest), blocks=1, threads=1)
     data = max(_bytes(one[0]), 1)
     block = _power_of_two(min(most_in_block, BLOCK_BYTES // data, MOST_IN_BLOCK))
     blocks = min(max(CHUNK_BYTES // (block * _bytes(one)), 1), BLOCKS_IN_CHUNK)
     return Layout(block, blocks, core_count() if len(devices()) == 1 else 1)
 
 
-def widest_block(function: Function, one: Tree, shared: Tree) -> int:
+def widest_block(function: Function, one: Tree, shared: Tree, most: int = WIDEST) -> int:
     """The games that fit an accelerator's memory, by the compiler's own account of a block."""
     shared = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shared)
     used = devices()
 
     def fitting(bytes_for_each: float) -> int:
-        return _power_of_two(min(WIDE_BYTES / max(bytes_for_each, 1), WIDEST))
+        return _power_of_two(min(WIDE_BYTES / max(bytes_for_each, 1), most))
 
     def measured(block: int) -> float:
         chunk = jax.tree.map(
@@ -94,11 +100,8 @@ def widest_block(function: Function, one: Tree, shared: Tree) -> int:
         )
         with jax.core.eval_context():
             program = compiled(_chunk_program(function, used))
-            use = (
-                program.lower(chunk, shared, np.ones(len(used), np.int32))
-                .compile()
-                .memory_analysis()
-            )
+            n_blocks = np.ones(len(used), np.int32)
+            use = ahead_of_time(program, chunk, shared, n_blocks).memory_analysis()
         return sum(
             getattr(use, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp")
         )
@@ -134,30 +137,37 @@ def _in_chunks(function: Function, batch: Tree, shared: Tree, layout: Layout, qu
 
     def arguments(first: int) -> tuple[Tree, Tree, np.ndarray]:
         size = min(span, count - first)
-        is_full = size == len(sources)
-        rows = slice(first, first + size) if is_full else first + np.minimum(sources, size - 1)
+        if size == len(sources) and on_cpu():
+            games = rows_of(batch, slice(first, first + size))  # which copies nothing
+        else:
+            games = take(batch, first + np.minimum(sources, size - 1))
         blocks_left = -(-size // block) - used * np.arange(n_devices)
-        chunk = _in_blocks(rows_of(batch, rows), n_devices * blocks, block)
+        chunk = _in_blocks(games, n_devices * blocks, block)
         return chunk, shared, blocks_left.clip(0, used).astype(np.int32)
 
-    program = compiled(_chunk_program(function, devices()), quick).lower(*arguments(0)).compile()
-    wide, keeps_on_host = jax.config.read("jax_enable_x64"), platform() == "cpu"
+    program = ahead_of_time(compiled(_chunk_program(function, devices()), quick), *arguments(0))
 
+    @with_settings
     def run(first: int) -> Tree:
-        size = min(span, count - first)
-        with jax.enable_x64(wide):  # a setting made by a context manager belongs to its thread
-            found = program(*arguments(first))
-            found = _joined(on_host(found) if keeps_on_host else found)
-            return rows_of(found, slice(size) if n_devices == 1 else places[:size])
+        found, size = program(*arguments(first)), min(span, count - first)
+        if not on_cpu():
+            return found
+        return rows_of(_joined(on_host(found)), slice(size) if n_devices == 1 else places[:size])
 
     pool = ThreadPoolExecutor(threads)
     try:
         parts = pool.map(run, range(0, count, span))
-        if keeps_on_host:
+        if on_cpu():
             return _gathered(parts, program.out_info, count)
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        return _concatenated(list(parts), count)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, the caller ends the chunks
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _concatenated(chunks: list[Tree], count: int) -> Tree:
+    """An accelerator's chunks have one block for each device, so their games are in order."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *map(_joined, chunks))
 
 
 def _gathered(parts: Iterator[Tree], chunk_types: Tree, count: int) -> Tree:

@@ -19,6 +19,7 @@ from .._linalg.vectors import Point
 from .._problem.complementarity import Complementarity
 from .._problem.inclusion import Inclusion
 from .._problem.operator import GameFunctions, KKTOperator, prox_step
+from .._solvers.totals.sensitivity import TotalsSensitivity
 from .sensitivity import Sensitivity
 
 Leaves = dict[int, Array]  # some of an inclusion's, by their places
@@ -30,6 +31,7 @@ class Accuracy(Pytree):
     residual: Array
     tol: Array
     success: Array
+    on_totals: TotalsSensitivity | None = None  # the linear system, if the solution is regular
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -88,14 +90,17 @@ def _response(
     def equations(leaves: list[Array], data: Leaves, omega: Array) -> Array:
         game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
         problem = Complementarity.of(game, step)
+        assert system is not None
         return system.active.equations(problem, omega, problem.operator(problem.off_bounds(omega)))
 
     with exact_products():
-        held, held_omega, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
-        system = Sensitivity(Complementarity.of(held, step), held_omega, *known)
         data, moving = {index: leaves[index] for index in moving}, jax.tree.map(marked, moving)
-        held_equations = functools.partial(equations, jax.tree.leaves(held), omega=held_omega)
-        moving = _unless_pulled_apart(system, held_equations, frozen(data), moving)
+        system: Sensitivity | TotalsSensitivity | None = frozen(accuracy.on_totals)
+        if system is None:
+            held, held_omega, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
+            system = Sensitivity(Complementarity.of(held, step), held_omega, *known)
+            held_equations = functools.partial(equations, jax.tree.leaves(held), omega=held_omega)
+            moving = _unless_pulled_apart(system, held_equations, frozen(data), moving)
         _, drive = jax.jvp(lambda data: equations(leaves, data, omega), (data,), (moving,))
         _, jacobian = jax.linearize(lambda omega: equations(leaves, data, omega), omega)
         tangent = lax.custom_linear_solve(

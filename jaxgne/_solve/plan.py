@@ -142,8 +142,8 @@ def _suits_splitting(inclusion: Inclusion) -> bool:
 
 
 def _totals(inclusion: Inclusion) -> Stage:
-    """It has fewer working arrays than splitting, and fewer still without a search for each sum."""
-    unknowns = SPLITTING_BLOCK * (2 if is_coupled(inclusion.sets[0]) else 4)
+    """It has few working arrays. But a search for each sum waits for the block's slowest agent."""
+    unknowns = SPLITTING_BLOCK * (1 if is_coupled(inclusion.sets[0]) else 4)
     return Stage(Solver.TOTALS, unknowns // inclusion.shapes.size)
 
 

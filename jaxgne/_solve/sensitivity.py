@@ -26,6 +26,11 @@ WANTED, EXPLAINED, MOST_DEFECT = 0.9, 0.92, 0.4
 BY_RESIDUAL, BY_ROUNDING, WIDEST_MARGIN = 20, 200, 1e-3
 
 
+def margin_for(residual: Array, eps: float) -> Array:
+    """Without a margin, rounding would choose the side of a kink."""
+    return jnp.minimum(BY_RESIDUAL * residual + BY_ROUNDING * eps, WIDEST_MARGIN)
+
+
 class _Attempt(NamedTuple):
     target: Array
     solution: Array
@@ -50,8 +55,7 @@ class Sensitivity:
         # no such excuse: what is left there is the mark of nearly parallel rows.
         slack = jnp.clip(30 * residual, 1e3 * problem.eps, problem.eps**MOST_DEFECT)
         self.accuracy = jnp.where(problem.is_constraint, problem.eps**WANTED, slack)
-        # Without a margin, rounding would choose the side of a kink.
-        self.margin = jnp.minimum(BY_RESIDUAL * residual + BY_ROUNDING * problem.eps, WIDEST_MARGIN)
+        self.margin = margin_for(residual, problem.eps)
         self.active = active_set(problem, self.model, self.sizes, self.margin)
         self.is_on_kink = FALSE if problem.inclusion.smooth else self._meets_kink()
 

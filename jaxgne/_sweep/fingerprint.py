@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import is_key
-from .._base.dtypes import common_dtype, with_dtype
+from .._base.dtypes import common_dtype, on_host, with_dtype
 from .._game.formulation import BaseGame
-from .._jax.backend import rows_of
 from .._jax.compiling import compiled
 from .._jax.control import exact_products
 from .._solve.solution import Solution
@@ -36,8 +35,8 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, chunk: Chunk) -> Self:
-        games = rows_of(job.draw(chunk), np.arange(chunk.games))  # a copy frees the other games
-        solved = job.solve(games)
+        games = on_host(job.draw(chunk))
+        solved = on_host(job.solve(games))
         rows = job.rows(chunk, solved, job.measure(games, solved)) | solution_columns(solved)
         return cls(chunk, games, solved, rows)
 

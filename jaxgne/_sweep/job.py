@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.dtypes import on_host
 from .._game.formulation import BaseGame
-from .._jax.backend import rows_of
 from .._jax.compiling import jitted
+from .._jax.control import exact_products
+from .._jax.devices import devices, on_cpu
 from .._jax.program import trace_alike
 from .._jax.records import holds_tracers
 from .._jax.structure import reads
 from .._solve.batch import solve_batch, solve_few
+from .._solve.executor import WIDEST, resident, take
 from .._solve.request import as_request, may_use_newton
 from .._solve.solution import Solution
 from .._solve.translation import Translation
@@ -28,6 +29,7 @@ from .meter import Meter, Metrics, joined
 
 CHUNK_BYTES = 2**24  # of game data
 MOST_IN_CHUNK = 4096
+WIDE_CHUNK_BYTES = 2**28  # the same on an accelerator, for each device
 # Up to both of these, Newton's method ends sooner without the compiler's optimiser.
 FEW_GAMES, FEW_BYTES = 1000, 2**22
 
@@ -101,6 +103,10 @@ class Job:
             self.traced, demands = (), []
         demands = demands or self._demands()
         size, share = max(demand.size for demand in demands), max(-(-self.n // 8), 64)
+        if not on_cpu():  # whole blocks, since the rest of a block would be padding
+            fitting = max(min(WIDE_CHUNK_BYTES // size, WIDEST), 1)
+            self.chunk_size = len(devices()) * 2 ** (fitting.bit_length() - 1)
+            return
         self.chunk_size = max(min(CHUNK_BYTES // size, MOST_IN_CHUNK, share), 1)
         is_short = self.n * self.grid.size <= min(FEW_GAMES, FEW_BYTES // size)
         self.quick = is_short and all(demand.by_newton for demand in demands)
@@ -187,14 +193,16 @@ class Job:
             numbers = first + jnp.arange(self.chunk_size, dtype=jnp.uint32)
             return jax.vmap(lambda index: self.game(fixed | floats, index))(numbers)
 
-        with jax.enable_x64(self.x64):
+        # With exact products every device draws the same games.
+        with jax.enable_x64(self.x64), exact_products():
             program = self._samplers.setdefault(repr(fixed), jitted(draw_all, self.quick))
-            return rows_of(on_host(program(np.uint32(chunk.first), floats)), slice(chunk.games))
+            games = resident(program(np.uint32(chunk.first), floats))
+            return games if chunk.games == self.chunk_size else take(games, np.arange(chunk.games))
 
     def solve(self, games: BaseGame) -> Solution:
         solve: Callable[..., Solution] = solve_few if self.quick else solve_batch
         with jax.enable_x64(self.x64):
-            return jax.tree.map(np.asarray, solve(games, **self.options))
+            return resident(solve(games, **self.options))
 
     def measure(
         self, games: BaseGame, solved: Solution, checkpoint: Callable[[], None] = lambda: None

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 
 from .._game.formulation import BaseGame
+from .._jax.devices import with_settings
 from .._solve.solution import Solution
 from .job import Chunk, Job, Keep
 
@@ -32,7 +33,7 @@ def run_here(job: Job, chunks: Iterator[Chunk], keep: Keep) -> None:
         for chunk, games in _drawn_ahead(job, chunks, pool):
             solved = job.solve(games)
             finishing.result()
-            finishing = pool.submit(finish, chunk, games, solved)
+            finishing = pool.submit(with_settings(finish), chunk, games, solved)
         finishing.result()
     finally:
         deadline.start()
@@ -43,7 +44,7 @@ def run_here(job: Job, chunks: Iterator[Chunk], keep: Keep) -> None:
 def _drawn_ahead(
     job: Job, chunks: Iterator[Chunk], pool: ThreadPoolExecutor
 ) -> Iterator[tuple[Chunk, BaseGame]]:
-    drawings = ((chunk, pool.submit(job.draw, chunk)) for chunk in chunks)
+    drawings = ((chunk, pool.submit(with_settings(job.draw), chunk)) for chunk in chunks)
     upcoming = next(drawings, None)
     while upcoming:
         chunk, games = upcoming[0], upcoming[1].result()

@@ -9,12 +9,15 @@ import numpy as np
 from .._game.formulation import BaseGame
 from .._jax.backend import rows_of
 from .._jax.compiling import jitted
+from .._jax.devices import on_cpu
+from .._solve.executor import take
 from .._solve.solution import Solution
 from .columns import Columns, check_column, flat
 
 Metrics = Callable[[BaseGame, Solution], Mapping[str, object]]
 
-MEASURED = 64  # games at a time, since metrics may need far more memory than the games
+# Games at a time on a CPU and on an accelerator. Metrics may need far more memory than the games.
+MEASURED, MEASURED_WIDE = 64, 1024
 _MUST_RETURN = "metrics(game, sol) must return a dict with a number or an array for each name"
 
 
@@ -22,7 +25,8 @@ class Meter:
     """Metrics that JAX can trace are compiled. Any others run in Python, game by game."""
 
     def __init__(self, metrics: Metrics, taken: Collection[str], chunk_size: int) -> None:
-        self.metrics, self.taken, self.block = metrics, taken, min(chunk_size, MEASURED)
+        self.metrics, self.taken = metrics, taken
+        self.block = min(chunk_size, MEASURED if on_cpu() else MEASURED_WIDE)
         self.program = jitted(jax.vmap(metrics), quick=False)
 
     def parts(self, games: BaseGame, solved: Solution) -> Iterator[Columns]:
@@ -40,7 +44,7 @@ class Meter:
     def _block(self, games: BaseGame, solved: Solution, first: int) -> tuple[BaseGame, Solution]:
         """The last block is filled with copies of the last game, so one shape compiles once."""
         rows = np.minimum(first + np.arange(self.block), len(solved.status) - 1)
-        return rows_of((games, solved), rows)
+        return take((games, solved), rows)
 
     def _can_trace(self, games: BaseGame, solved: Solution) -> bool:
         """NumPy fails on tracers in many ways. A real mistake is raised again by the plain call."""

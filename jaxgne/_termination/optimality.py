@@ -123,7 +123,7 @@ def affine_residual(problem: Complementarity, omega: Array, tol: Array) -> Array
         return residual(problem, model, Sizes.of(problem, model, tol))
 
     bound = residual_bound(problem, _matrix_free_model(problem, omega))
-    return problem.on.when(bound > tol, exact, bound)
+    return problem.on.when_cheap(bound > tol, exact, bound)
 
 
 def _matrix_free_model(problem: Complementarity, omega: Array) -> LinearModel:

@@ -17,7 +17,7 @@ from jax import Array
 from ..._game.actions import Switches
 from ..._game.formulation import Aggregate, BaseGame, Block, Formulation, Parts, Term
 from ..._game.mixed import MixedGame
-from ..._jax.control import frozen
+from ..._jax.control import frozen, stored
 from ..._jax.recording import Recorded
 from ..._jax.structure import absolute, reads
 from ..._sets.base import LocalSet
@@ -57,11 +57,12 @@ class Elimination:
         zero = jnp.zeros((len(off), inner.largest), dtype)
         self.unpriced = jnp.zeros_like(game._expected_local(off, zero))
 
-        offset, linear = jax.linearize(self._rows, off, zero)
+        offset, linear = jax.linearize(lambda a, x: stored(self._rows(a, x)), off, zero)
         by_switch, by_quantity = linear(off + 1, zero), linear(off, zero + 1)
         reach = -by_switch[:, pattern.defining]  # u, of which 0 keeps the switch off
         inverse = jnp.where(reach > 0, 1 / jnp.where(reach > 0, reach, 1), 0)
         self.gain, self.shift = (v[:, pattern.defining] * inverse for v in (by_quantity, offset))
+        self.gain, self.shift = stored((self.gain, self.shift))
         self.fees = jax.grad(lambda own: game._action_costs(own, off, None).sum())(off)
 
         # With the switches replaced, rounding is all that is left of the defining rows.
@@ -73,7 +74,7 @@ class Elimination:
         # Where x is as small as it can be with the switch off, its row must not ask for a < 0.
         defines = np.isin(np.arange(offset.shape[1]), pattern.defining)
         ends = self._box(jnp.where(defines, 0, by_quantity), jnp.where(defines, 0, offset))
-        end = jnp.where(self.gain > 0, *(end[:, pattern.quantity] for end in ends[:2]))
+        end = jnp.where(self.gain > 0, *(end[:, pattern.quantity] for end in stored(ends[:2])))
         least = jnp.where(self.gain == 0, 0, self.gain * end) + self.shift
         sizes = absolute(lambda a: linear(a, zero), off)(off + 1)
         checks = [
@@ -85,7 +86,7 @@ class Elimination:
             sizes <= jnp.where(defines, -by_switch, by_switch) * (1 + self.rounding),
             self._fits(linear, by_quantity, slope),
         ]
-        self.exact = jnp.all(jnp.stack([check.all() for check in checks]))
+        self.exact = jnp.all(jnp.stack([check.all() for check in stored(checks)]))
 
     def strategy(self, parts: Parts) -> Array:
         """The switches' means."""

@@ -21,9 +21,10 @@ from jax import Array
 from ..._base.arrays import finite_or, positive_or
 from ..._base.pytree import Pytree
 from ..._jax.closure import Closure
+from ..._jax.control import stored
 from ..._jax.structure import is_affine
 from ..._kkt.blocks import Blocks
-from ..._linalg.dense import solve_dense
+from ..._linalg.dense import solve_dominant
 from ..._linalg.tiny import MOST_ROWS, invert_each_root
 from ..._linalg.vectors import Point, Vector
 from ..._problem.inclusion import Inclusion
@@ -144,8 +145,9 @@ class Clearing(Pytree):
         total, price = self._split(level)
         unbounded = self.ideal - self.by_total * total - self.by_price * price
         x, hint = (self.blocks or self.local)._resolve_from(unbounded, self.steps, trial.hint)
+        x = stored(x)
         excess = self.total(x) - total
-        slope = jnp.sum(self.share * self._yields(level, x), axis=0) + self._inside(level)
+        slope = stored(self.share * self._yields(level, x)).sum(axis=0) + self._inside(level)
         rounding = 4 * jnp.finfo(x.dtype).eps * (slope * (abs(level) + self.reach) + abs(total))
         cleared = jnp.all(abs(excess) <= jnp.maximum(LEAST_WEIGHT * tol * abs(total), rounding))
         return Trial(level, x, hint, excess, slope, cleared, trial.move, trial.radius)
@@ -156,24 +158,26 @@ class Clearing(Pytree):
         slope = positive_or(trial.slope, positive_or(abs(excess) / (abs(level) + self.reach), 1))
         move, yields, free = excess / slope, self._yields(level, x), self._free(x)
         if self.blocks is not None:
-            shares, rates = (self.share * free).T, yields.T
-            exact = jnp.sum(shares[:, None] * hint.inverse * rates, axis=-1)
+            shares, rates = stored(((self.share * free).T, yields.T))
+            exact = stored(jnp.sum(shares[:, None] * hint.inverse * rates, axis=-1))
             own = jnp.where(free.any(axis=0), self._inside(level), slope)
-            move = solve_dense(exact + jnp.diag(own), excess)
+            move = solve_dominant(exact + jnp.diag(own), excess)
         elif is_coupled(self.local):
             # An agent whose sum is held shifts to other markets what it gives up in one. Counting
             # nearly all of that keeps the matrix regular when every sum is held.
             held = jnp.where(free & (hint != 0), self.steps, 0)
-            shifts = self.share * held * finite_or(1 / held.sum(axis=1, keepdims=True))
+            spread = finite_or(1 / held.sum(axis=1))
             nearly = 1 - jnp.maximum(0.1**count, jnp.finfo(x.dtype).eps ** 0.5)
-            matrix = jnp.diag(slope) - nearly.astype(x.dtype) * (shifts.T @ yields)
-            move = solve_dense(matrix, excess)
+            shifts = self.share * held * (nearly.astype(x.dtype) * spread[:, None])
+            move = _solve_low_rank(slope, *stored((shifts, yields)), excess)
 
         # Newton's method can cycle among the linear pieces, so a move that overshot is halved.
         overshot = self._dot(excess, trial.move) < 0
         radius = jnp.where(overshot, self._norm(trial.move) / 2, 1.2 * trial.radius)
         move *= jnp.minimum(finite_or(radius / self._norm(move), 1), 1)
-        return trial._replace(move=move, radius=radius)
+        if is_coupled(self.local):  # the shifts that keep the held sums, if no bound is met
+            hint = hint - (spread * (yields @ move))[:, None]
+        return trial._replace(move=move, radius=radius, hint=hint)
 
     def _inside(self, level: Array) -> Array:
         return (self.least < level) & (level < self.most)
@@ -193,6 +197,16 @@ class Clearing(Pytree):
 
     def _norm(self, a: Array) -> Array:
         return jnp.sqrt(self._dot(a, a))
+
+
+def _solve_low_rank(diagonal: Array, left: Array, right: Array, target: Array) -> Array:
+    """Solve with diag(diagonal) − leftᵀ·right, by Woodbury's identity if that matrix is smaller."""
+    rank, size = left.shape
+    if size <= rank:
+        return solve_dominant(jnp.diag(diagonal) - left.T @ right, target)
+    right = right / diagonal
+    inner = solve_dominant(jnp.eye(rank, dtype=left.dtype) - right @ left.T, right @ target)
+    return (target + inner @ left) / diagonal
 
 
 def _in_blocks(hessians: Array, local: Box, tol: Array) -> tuple[Array, Array, CoupledBox]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.pytree import Pytree
-from ..._jax.control import anywhere
+from ..._jax.control import anywhere, stored
 from ..._linalg.tiny import invert_stack
 from ..._sets.base import clamp
 
@@ -37,7 +37,7 @@ class CoupledBox(Pytree):
         return Pivots(blank, blank + UNKNOWN, jnp.zeros_like(self.matrices))
 
     def _resolve_from(self, value: Array, _: Any, hint: Pivots) -> tuple[Array, Pivots]:
-        target, unit = value.T, jnp.eye(len(self.lower), dtype=value.dtype)[..., None]
+        target, unit = stored(value.T), jnp.eye(len(self.lower), dtype=value.dtype)[..., None]
 
         def side(ahead: Array) -> Array:
             return jnp.where(ahead <= self.lower, -1, ahead >= self.upper).astype(ahead.dtype)
@@ -46,12 +46,13 @@ class CoupledBox(Pytree):
             (ahead, sides, inverse), _, count = carry
 
             def inverted() -> tuple[Array, Array]:
-                free = side(ahead) == 0
-                return side(ahead), invert_stack(jnp.where(free[:, None], self.matrices, unit))
+                matrices = jnp.where(side(ahead)[:, None] == 0, self.matrices, unit)
+                return side(ahead), invert_stack(stored(matrices))
 
             sides, inverse = lax.cond(count > 0, inverted, lambda: (sides, inverse))
             free, held = sides == 0, jnp.where(sides < 0, self.lower, self.upper)
-            x = jnp.where(free, _times(inverse, jnp.where(free, target, held)), held)
+            right_side = stored(jnp.where(free, target, held))
+            x = stored(jnp.where(free, _times(inverse, right_side), held))
             new = jnp.where(free, x, x + target - _times(self.matrices, x))
             new = jnp.where(sides == UNKNOWN, target, new)
             return Pivots(new, sides, inverse), anywhere(jnp.any(side(new) != sides)), count + 1

@@ -1,12 +1,13 @@
 """Newton's method on the totals, as a solver."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.pytree import select
-from ..._jax.control import anywhere, for_each
+from ..._jax.control import for_each, when_cheap
 from ..._linalg.vectors import Point
 from ..._problem.operator import KKTOperator
 from ..._termination.certify import Candidate
@@ -35,13 +36,8 @@ def run_totals(task: Task) -> Outcome:
     uncounted = int(task.start.warm)  # the first pass then only finds the agents' answer to it
 
     def step(last: _State) -> _State:
-        def aimed() -> tuple[Array, Array]:
-            new = clearing.aimed(last.trial, last.passes)
-            return new.move, new.radius
-
-        unchanged = last.trial.move, last.trial.radius
-        move, radius = lax.cond(anywhere(last.passes > 0), aimed, lambda: unchanged)
-        trial = clearing.answered(last.trial._replace(move=move, radius=radius), limits.tol)
+        is_answered, aim = last.passes > 0, functools.partial(clearing.aimed, count=last.passes)
+        trial = clearing.answered(when_cheap(is_answered, aim, last.trial), limits.tol)
         row, point = last.passes + 1 - uncounted, clearing.point(trial, start)
         return _State(trial, last.passes + 1, _recorded(task, last.history, row, point))
 
