@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all bench papers
+.PHONY: demo test test-slow test-all bench papers gpu-check gpu-bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
@@ -29,6 +29,15 @@ papers: $(VENV)/has-bench
 	for paper in integer_games half_forward aggregative proximal selection; do \
 		$(BIN)/python benchmarks/run.py $$paper --out results || exit; \
 	done
+
+# CUDA gets environments of its own, since JAX looks for a GPU wherever it finds the plug-in.
+gpu-check:
+	$(MAKE) .venv-gpu-check/has-gpu-check VENV=.venv-gpu-check
+	.venv-gpu-check/bin/python benchmarks/gpu_check.py
+
+gpu-bench:
+	$(MAKE) .venv-gpu/has-gpu VENV=.venv-gpu
+	.venv-gpu/bin/python benchmarks/run.py device
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

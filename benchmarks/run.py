@@ -18,7 +18,7 @@ SCRIPTS = {
     for path in sorted((HERE / folder).glob("[a-z]*.py"))
     if not path.stem.endswith("worker")
 }
-NOT_RACES = ("derivatives", "device", "first_answer")
+NOT_RACES = ("cold_start", "derivatives", "device", "first_answer")
 
 
 def run(name, options, rows):

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 import jaxgne as gne
 from jaxgne import Status
+from jaxgne._solve.sensitivity import Sensitivity
 
 from .common import assert_close, assert_solves, member
 
@@ -184,3 +185,60 @@ def test_costs_that_tie_an_agents_markets_together_clear_too():
     sol = gne.solve(game)
     assert_solves(sol, daqp.solve(H, linear.ravel(), sums, upper, lower)[0].reshape(linear.shape))
     assert sol.iterations <= 6
+
+
+def counted_derivatives(monkeypatch):
+    """A list that gains an entry whenever the general linear system is solved."""
+    calls, solve = [], Sensitivity._refined
+
+    def counted(*arguments):
+        jax.debug.callback(lambda: calls.append(1))
+        return solve(*arguments)
+
+    jax.clear_caches()
+    monkeypatch.setattr(Sensitivity, "_refined", counted)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("limits", "budget"),
+    [
+        ("range", True),
+        pytest.param("range", False, marks=pytest.mark.slow),
+        pytest.param("none", True, marks=pytest.mark.slow),
+        pytest.param("equal", False, marks=pytest.mark.slow),
+    ],
+)
+def test_the_derivative_on_the_totals_agrees_with_differences(limits, budget, monkeypatch):
+    """The direction also moves the slopes between markets, which the solver takes to be 0."""
+    general, random = counted_derivatives(monkeypatch), np.random.default_rng(0)
+    weights = random.normal(size=(AGENTS, MARKETS))
+
+    def loss(p):
+        sol = gne.solve(game(p, limits, budget, wardrop=not budget), tol=1e-12)
+        return jnp.sum(weights * sol.x**2) + sum(prices.sum() for prices in sol.multipliers)
+
+    for seed in range(4):
+        p = draw(seed)
+        move = jax.tree.map(lambda leaf: 1e-6 * random.normal(size=leaf.shape), p)
+        ends = [loss(jax.tree.map(sign, p, move)) for sign in (np.add, np.subtract)]
+        slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, jax.grad(loss)(p), move)))
+        np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2, rtol=1e-5)
+    assert not general
+
+
+@pytest.mark.slow
+def test_a_tie_on_the_totals_goes_to_the_general_rule(monkeypatch):
+    """Three firms each sell min(p² / 32, 2), so that the bound is just met at p = 8."""
+    general = counted_derivatives(monkeypatch)
+
+    def sales(price):
+        market = gne.AggregativeGame(
+            lambda x, total, _, p: x @ (total - p**2 / 8), (3, 1), None, price, gne.Box(0, 2)
+        )
+        return gne.solve(market).x[0, 0]
+
+    assert_close([jax.grad(sales)(6.0), jax.hessian(sales)(6.0)], [6 / 16, 1 / 16])
+    assert not general
+    assert jax.grad(sales)(8.0) == 0
+    assert general

@@ -11,7 +11,8 @@ import pytest
 
 import jaxgne as gne
 from jaxgne._jax import compiling
-from jaxgne._solve import batch, entry, executor
+from jaxgne._jax.devices import shaped_for
+from jaxgne._solve import executor
 from jaxgne._sweep.job import Job
 
 from .common import affine, assert_close, assert_solves, compilations, duel
@@ -73,16 +74,14 @@ def test_an_unknown_compiler_option_takes_no_other_with_it(monkeypatch):
 
 @pytest.mark.slow
 def test_the_accelerator_path_on_a_cpu(monkeypatch):
-    for module in (batch, entry, executor):
-        monkeypatch.setattr(module, "platform", lambda: "cuda")
     monkeypatch.setattr(executor, "on_host", None)  # no game may go through the host
-    monkeypatch.setattr(executor, "WIDEST", 8)
+    monkeypatch.setattr(executor, "WIDE_BYTES", 2**16)
     limits, method = jnp.array([1.0, -1.0, 0.8, -2.0] * 5), gne.methods.FoRB()
-    with compilations() as first:
+    with shaped_for("gpu"), compilations() as first:
         sols = gne.solve_batch(jax.vmap(duel)(limits), method)
     assert sols.status.tolist() == [0, gne.Status.INFEASIBLE] * 10
     assert_close(sols.x[::2], [[0.5, 0.5], [0.45, 0.35]] * 5)
-    with compilations() as again:
+    with shaped_for("gpu"), compilations() as again:
         gne.solve_batch(jax.vmap(duel)(limits[:11]), method)
     chunks = [[e for e in events if "_run_chunk" in e["fun_name"]] for events in (first, again)]
     assert list(map(len, chunks)) == [1, 0]

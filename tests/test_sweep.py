@@ -348,13 +348,12 @@ import jax, numpy as np, pandas as pd
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 import jaxgne as gne
-from jaxgne._solve import batch, entry, executor
+from jaxgne._jax.devices import shaped_for
 from tests.samples import market
-if {wide}:
-    batch.platform = entry.platform = executor.platform = lambda: "cuda"
 shards, shard_map = [], jax.shard_map
 jax.shard_map = lambda *a, **k: shards.append(k["mesh"].size) or shard_map(*a, **k)
-x = gne.sweep(market, 4000, key=7, solutions=True, chunk_size=3500, progress=False)
+with shaped_for("gpu" if {wide} else None):
+    x = gne.sweep(market, 4000, key=7, solutions=True, chunk_size=3500, progress=False)
 assert shards == [3] and x["success"].all()
 np.testing.assert_allclose(x["x"][:100], np.stack(pd.read_parquet({str(finished)!r}).x), 1e-9)
 fees = jax.vmap(lambda i: market(jax.random.fold_in(jax.random.key(7), i)).agents)(np.arange(4000))

@@ -513,3 +513,15 @@ def test_later_derivatives_see_through_stop_gradient(price):
     assert_close(value, [-2, -1], 1e-12)
     assert_close(in_x, [[2, 1], [1, 2]], 1e-12)
     assert_close(in_a, [-1, -1], 1e-12)
+
+
+@pytest.mark.parametrize("extra", [jnp.sqrt, jnp.log1p])
+def test_many_scalar_players_whose_costs_read_a_rivals_steep_term(extra):
+    """A term in a rival's x changes nothing, even where its slope is infinite."""
+
+    def cost(i):
+        return lambda x, p: (x[i] - p[i]) ** 2 + extra(0 * x[i - 1])
+
+    wishes = np.arange(9.0)
+    sol = gne.solve(gne.Game(list(map(cost, range(9))), [1] * 9, wishes, gne.Box(0, 5)))
+    assert_solves(sol, np.minimum(wishes, 5))

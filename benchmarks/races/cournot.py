@@ -23,14 +23,14 @@ def with_daqp(models):
 def main(count=256):
     describe("clarabel", "daqp", "osqp", "piqp")
     batch, games = draw(gne.games.Cournot, count)
-    ours, compiling = with_jaxgne(games, copies=16)
+    ours, compiling = with_jaxgne(games, copies=40)
     ours(1e-5)
     print(f"Peak memory, before the peers run: {peak_mib():.0f} MiB\n")
     models = members(batch)
     peers = sparse_peers([programs.sparse_cournot(model) for model in models], 20 * 7)
     truth = np.array([programs.exact_cournot(model)[0].ravel() for model in models])
     solvers = {"jaxgne": ours, **peers, "DAQP": with_daqp(models)}
-    race("Cournot, 20 × 7", 20, solvers, truth, compiling)
+    race("Cournot, 20 × 7", 25, solvers, truth, compiling)
 
 
 if __name__ == "__main__":

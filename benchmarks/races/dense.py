@@ -35,7 +35,7 @@ def with_daqp(models):
 
 def main():
     describe("daqp")
-    for size, count, target in ((20, 1024, None), (200, 64, 1)):
+    for size, count, target in ((20, 1024, 1), (200, 64, 1)):
         models = random_games(size, count)
         ours, compiling = with_jaxgne(jax.vmap(lambda model: model.game())(models))
         peer, work = with_daqp(models), f"Dense affine, {size} variables, {count} games"

@@ -47,24 +47,26 @@ def large_game():
     )
 
 
-def batch(model, count):
-    """Direct calls, with the derivative in every real number of the games."""
+def batch(model, count, jit=False):
+    """The derivative is in every real number of the games."""
     _, games = draw(model, count)
 
     def value(games):
         return loss(gne.solve_batch(games))
 
-    runs = value, jax.value_and_grad(value, allow_int=True)
+    runs = [value, jax.value_and_grad(value, allow_int=True)]
+    runs = list(map(jax.jit, runs)) if jit else runs
     results, firsts = zip(*(finish(run, games) for run in runs), strict=True)
     slopes = (leaf for leaf in jax.tree.leaves(results[1][1]) if leaf.dtype == float)
     has_nan = np.any([np.isnan(leaf).reshape(count, -1).any(axis=1) for leaf in slopes], axis=0)
-    alone, both = np.median([[finish(run, games)[1] for run in runs] for _ in range(5)], axis=0)
-    figures = f"{1e6 * alone / count:.0f}", f"{1e6 * both / count:.0f}", f"{both / alone:.1f}"
-    return [model.__name__, *figures, f"{firsts[1] - both:.0f}", f"{has_nan.sum()} of {count}"]
+    alone, both = np.median([[finish(run, games)[1] for run in runs] for _ in range(9)], axis=0)
+    figures = f"{1e6 * alone / count:.1f}", f"{1e6 * both / count:.1f}", f"{both / alone:.1f}"
+    name = model.__name__ + ", under jit" * jit
+    return [name, *figures, f"{firsts[1] - both:.0f}", f"{has_nan.sum()} of {count}"]
 
 
 if __name__ == "__main__":
     describe()
     large_game()
-    header = ["Model", "Solve, µs", "Value and gradient, µs", "Solves", "Further compiling, s"]
-    table([*header, "NaN"], [batch(*pair) for pair in GAMES.items()])
+    header = ["Model", "Solve, µs", "Value and gradient, µs", "Solves", "Compiling it, s", "NaN"]
+    table(header, [batch(Cournot, GAMES[Cournot], jit=True), *(batch(*p) for p in GAMES.items())])

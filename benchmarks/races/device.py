@@ -1,6 +1,7 @@
-"""A table of batch speeds on whatever device JAX uses, such as your GPU. Nothing is pinned."""
+"""Batch speeds on your GPU, if JAX finds one, beside those on all cores of your CPU."""
 
 import argparse
+import itertools
 
 import jax
 import numpy as np
@@ -23,16 +24,25 @@ def row(model, count):
     games = jax.jit(jax.vmap(lambda key: model.random(key).game()))(keys)
     (sols, first), *later = (timed_ready(lambda: gne.solve_batch(games)) for _ in range(4))
     seconds = np.median([seconds for _, seconds in later])
-    figures = f"{1e6 * seconds / count:.3g}", f"{first - seconds:.1f}"
-    return [model.__name__, count, int(sols.success.sum()), *figures]
+    return [
+        f"{sols.success.sum()} of {count}",
+        f"{1e6 * seconds / count:.3g}",
+        f"{first - seconds:.0f}",
+    ]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--float32", action="store_true", help="and not float64 too")
     parser.add_argument("--share", type=float, default=1, help="of the usual numbers of games")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
-    print(f"{[device.device_kind for device in jax.local_devices()]}, jax {jax.__version__}\n")
-    rows = [row(model, max(int(options.share * count), 1)) for model, count in MODELS.items()]
-    table(["Model", "Games", "Solved", "µs a game", "Compiling, s"], rows)
+    devices, rows = dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]), []
+    print(f"jax {jax.__version__}. This takes about two minutes for each device.", flush=True)
+    precisions = ["float32"] if options.float32 else ["float64", "float32"]
+    for model, precision, device in itertools.product(MODELS, precisions, devices):
+        with jax.default_device(device), jax.enable_x64(precision == "float64"):
+            figures = row(model, max(int(options.share * MODELS[model]), 1))
+        rows.append([model.__name__, precision, device.device_kind, *figures])
+        print(*rows[-1][:3], flush=True)
+    print()
+    table(["Model", "Precision", "Device", "Solved", "µs a game", "Compiling, s"], rows)

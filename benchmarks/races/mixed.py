@@ -30,14 +30,14 @@ def large_game():
 
 
 def against_qp(work, target, games, problems, size, unit=1):
-    (ours, compiling), peers = with_jaxgne(games, unit, copies=8), sparse_peers(problems, size)
+    (ours, compiling), peers = with_jaxgne(games, unit, copies=80), sparse_peers(problems, size)
     race(work, target, {"jaxgne": ours, **peers}, peers["PIQP"](1e-13)[0], compiling)
 
 
 def participation():
     models, games = draw(ParticipationCournot, 128)
     problems = list(map(programs.reduced_participation, members(models)))
-    against_qp("Participation Cournot, 20 × 9", 6, games, problems, 20 * 9)
+    against_qp("Participation Cournot, 20 × 9", 8, games, problems, 20 * 9)
 
 
 def with_fees(m, fees):
@@ -63,13 +63,13 @@ def fees():
     fees = np.random.default_rng(0).uniform(0.1, 1, models.min_bid.shape)
     problems = list(map(programs.reduced_participation, members(models), fees))
     games = jax.vmap(with_fees)(models, fees)
-    against_qp("A user's version, with entry fees", 4, games, problems, 20 * 9)
+    against_qp("A user's version, with entry fees", 8, games, problems, 20 * 9)
 
 
 def demand_side():
     models, games = draw(DemandSide, 128)
     problems = list(map(programs.reduced_demand_side, members(models)))
-    against_qp("Demand side, 10 households", 3, games, problems, 10 * 24, unit=1e3)
+    against_qp("Demand side, 10 households", 5, games, problems, 10 * 24, unit=1e3)
 
 
 def flow_control():
@@ -78,7 +78,7 @@ def flow_control():
     truth, models = np.asarray(sols.x)[..., 0], members(models)
     assert max(map(cones.flow_control_error, models, truth, np.asarray(sols.multipliers[0]))) < 1e-9
     peer = with_cones(list(map(cones.flow_control, models)), 100)
-    race("Flow control, 100 × 60", 2, {"jaxgne": ours, "Clarabel": peer}, truth, compiling)
+    race("Flow control, 100 × 60", 3, {"jaxgne": ours, "Clarabel": peer}, truth, compiling)
 
 
 def task_allocation():

@@ -90,10 +90,10 @@ def tied_markets(count, firms=30, markets=6):
         rng.uniform(8, 9, (count, markets)),
         rng.uniform(20, 60, (count, markets)),
     )
-    ours, compiling = with_jaxgne(jax.vmap(tied_game)(*batch), copies=16)
+    ours, compiling = with_jaxgne(jax.vmap(tied_game)(*batch), copies=160)
     peers = sparse_peers(list(map(tied_program, *batch)), firms * markets)
     work = f"A user's game whose costs tie a firm's markets, {firms} × {markets}"
-    race(work, 3, {"jaxgne": ours, **peers}, peers["PIQP"](1e-13)[0], compiling)
+    race(work, 4, {"jaxgne": ours, **peers}, peers["PIQP"](1e-13)[0], compiling)
 
 
 def main(count=64):
@@ -101,7 +101,7 @@ def main(count=64):
     batch = jax.jit(jax.vmap(household))(jax.random.split(jax.random.key(0), count))
     for needs_energy, name in ((False, "boxes"), (True, "energy budgets")):
         ours, compiling = with_jaxgne(
-            jax.vmap(lambda d, e=needs_energy: game(d, e))(batch), 1e3, copies=16
+            jax.vmap(lambda d, e=needs_energy: game(d, e))(batch), 1e3, copies=160
         )
         problems = [program(data, needs_energy) for data in members(batch)]
         peers = sparse_peers(problems, HOMES * HOURS)

@@ -42,6 +42,17 @@ def with_jaxgne(games, unit=1, copies=1):
     return solver, copies * (solver(1e-9)[1] - solver(1e-9)[1])
 
 
+def calibrate(solver, truth, loosest=3):
+    """The loosest tolerance that meets the accuracy, its error, and the number of games."""
+    errors = {}
+    for tol in 10.0 ** -np.arange(loosest, 15):
+        x, seconds = solver(tol)
+        errors[tol] = np.nan_to_num(np.abs(x - truth[: len(x)]).max(), nan=np.inf)
+        if errors[tol] <= ACCURACY or seconds > 5 * len(x):
+            break
+    return *min(errors.items(), key=lambda pair: pair[1]), len(x)
+
+
 def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     """Time each ``solver(tol) -> (x, seconds)`` at the loosest tolerance that meets the accuracy.
 
@@ -50,16 +61,7 @@ def race(work, target, solvers, truth, compiling, repeats=3, loosest=3):
     its error. If jaxgne misses it, there is no ratio.
     """
 
-    def calibrate(solver):
-        errors = {}
-        for tol in 10.0 ** -np.arange(loosest, 15):
-            x, seconds = solver(tol)
-            errors[tol] = np.nan_to_num(np.abs(x - truth[: len(x)]).max(), nan=np.inf)
-            if errors[tol] <= ACCURACY or seconds > 5 * len(x):
-                break
-        return *min(errors.items(), key=lambda pair: pair[1]), len(x)
-
-    settings = {name: calibrate(solver) for name, solver in solvers.items()}
+    settings = {name: calibrate(solver, truth, loosest) for name, solver in solvers.items()}
     turns = []
     while len(turns) < repeats or (len(turns) < MOST_TURNS and np.sum(turns) < SECONDS):
         turns.append([run(settings[name][0])[1] for name, run in solvers.items()])

@@ -4,7 +4,9 @@ A solution's *twin* is the same point, written as a function of the game by the 
 the twin's derivative is used, so a program that takes none does not compute it.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,22 +45,32 @@ def with_derivative(
     sol, stages = result.found, [plan.stages[0]]
     if plan.stages[-1].is_fallback and (is_traced(result.is_exact) or not np.all(result.is_exact)):
         stages.append(plan.stages[-1])
-    bare = sol._replace(history=None, local_multipliers=None, _flows=None)
-    other = twin_of_each(
-        game, bare, result.is_exact, options._replace(verbose=False), tuple(stages)
-    )
+    silent = options._replace(verbose=False)
+    bare = sol._replace(history=None, _flows=None)
+    moving = _moving_fields(twin_of_each, game, bare, result.is_exact, silent, tuple(stages))
+    return sol._replace(**moving)
 
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moving_fields(
+    twin_of_each: Callable[..., Solution],
+    game: BaseGame,
+    sol: Solution,
+    is_exact: Array,
+    options: Options,
+    stages: tuple[Stage, ...],
+) -> dict[str, Any]:
+    """The fields that have a derivative. This is one program, which drops the twin's own value."""
+    other = twin_of_each(game, sol._replace(local_multipliers=None), is_exact, options, stages)
     values, twins = ({name: vars(each)[name] for name in DIFFERENTIABLE} for each in (sol, other))
     if sol.local_multipliers is not None:  # each agent's take the derivative of their mean
-        axis, pairs = (
-            np.ndim(sol.status),
-            zip(other.multipliers, sol.local_multipliers, strict=True),
-        )
+        pairs = zip(other.multipliers, sol.local_multipliers, strict=True)
         values["local_multipliers"] = sol.local_multipliers
         twins["local_multipliers"] = tuple(
-            jnp.broadcast_to(jnp.expand_dims(mean, axis), own.shape) for mean, own in pairs
+            jnp.broadcast_to(jnp.expand_dims(mean, sol.status.ndim), own.shape)
+            for mean, own in pairs
         )
-    return sol._replace(**with_derivative_of(values, twins), _actions=other._actions)
+    return with_derivative_of(values, twins) | {"_actions": other._actions}
 
 
 @jax.jit

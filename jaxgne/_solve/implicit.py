@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._base.checks import is_real
 from .._base.pytree import Pytree
@@ -118,16 +119,16 @@ def _unless_pulled_apart(
     """
     weights = system.vertex_weights()
     least = jnp.maximum(system.margin, system.problem.eps**0.5)
+    flat, unflatten = ravel_pytree(moving)
 
-    def marked(cotangents: Leaves) -> Leaves:
-        def mark(cotangent: Array, pull: Array, value: Array) -> Array:
-            pulls_apart = abs(pull) * jnp.where(value == 0, 1, abs(value)) > least
-            return jnp.where(pulls_apart, jnp.nan, cotangent)
+    def marked(cotangents: Array) -> Array:
+        pulls, values = ravel_pytree(jax.vjp(equations, data)[1](weights))[0], ravel_pytree(data)[0]
+        pulls_apart = abs(pulls) * jnp.where(values == 0, 1, abs(values)) > least
+        return jnp.where(pulls_apart, jnp.nan, cotangents)
 
-        return jax.tree.map(mark, cotangents, jax.vjp(equations, data)[1](weights)[0], data)
-
-    def transposed(_: object, cotangents: Leaves) -> Leaves:
+    def transposed(_: object, cotangents: Array) -> Array:
         return when(weights.any(), marked, cotangents)
 
-    # A solve with the identity, used only because it takes a transpose of our own.
-    return lax.custom_linear_solve(lambda t: t, moving, lambda _, t: t, transposed)
+    # A solve with the identity, used only because it takes a transpose of our own. It gets one
+    # array, since JAX cannot differentiate it in only some of several.
+    return unflatten(lax.custom_linear_solve(lambda t: t, flat, lambda _, t: t, transposed))

@@ -161,7 +161,8 @@ class Job:
         """Call the sampler, within a trace."""
         key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
         try:
-            game = as_game(self.sample(jax.random.fold_in(key, index), **arguments))
+            with exact_products():  # so that every device draws the same games
+                game = as_game(self.sample(jax.random.fold_in(key, index), **arguments))
         except jax.errors.JAXTypeError as error:
             error.add_note(
                 "Raised by the sampler, which must work under jax.vmap. Treat what it draws with "
@@ -193,8 +194,7 @@ class Job:
             numbers = first + jnp.arange(self.chunk_size, dtype=jnp.uint32)
             return jax.vmap(lambda index: self.game(fixed | floats, index))(numbers)
 
-        # With exact products every device draws the same games.
-        with jax.enable_x64(self.x64), exact_products():
+        with jax.enable_x64(self.x64):
             program = self._samplers.setdefault(repr(fixed), jitted(draw_all, self.quick))
             games = resident(program(np.uint32(chunk.first), floats))
             return games if chunk.games == self.chunk_size else take(games, np.arange(chunk.games))

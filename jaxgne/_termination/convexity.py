@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.arrays import FALSE, finite_or, positive_or
-from .._jax.control import when
+from .._jax.control import when, when_alone
 from .._kkt.dense import Dense
 from .._kkt.forms import Form
 from .._kkt.model import Linearisation, LinearModel
@@ -61,7 +61,10 @@ def negative_curvature(
     found = _by_conjugate_gradients(problem, omega, diagonal, tol)
     if not has_matrix:
         return found
-    return when(found.is_saddle, lambda _: _by_factorisation(problem, omega, diagonal, tol), found)
+    # One game at a time, or a batch would need memory for all their dense matrices.
+    return when_alone(
+        found.is_saddle, lambda _: _by_factorisation(problem, omega, diagonal, tol), found
+    )
 
 
 def is_plainly_convex(problem: Complementarity, model: LinearModel, diagonal: Array) -> Array:
