@@ -11,6 +11,7 @@ import pytest
 
 import jaxgne as gne
 from jaxgne._jax import compiling
+from jaxgne._jax.control import stored
 from jaxgne._jax.devices import shaped_for
 from jaxgne._solve import executor
 from jaxgne._sweep.job import Job
@@ -169,3 +170,12 @@ np.testing.assert_allclose(jax.value_and_grad(x)(0.8), [np.log(4), 6.25], rtol=1
 """
     settings = os.environ | {flag.upper(): "1", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-c", program], check=True, env=settings)
+
+
+def test_a_block_keeps_its_stored_arrays_even_in_a_small_loop():
+    def doubled(x):
+        return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: stored(x + 1) * 2, x)
+
+    program = compiling.compiled_for_blocks(doubled).lower(np.ones(2)).compile()
+    assert program(np.ones(2)).tolist() == [10, 10]
+    assert ("opt-barrier" in program.as_text()) == compiling._keeps_stored_arrays()

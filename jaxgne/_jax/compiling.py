@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend
+import numpy as np
+from jax import lax
 
 from .devices import devices
 
@@ -18,13 +20,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,  # which still vectorises
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo ``control.stored``
 }
 # These cut it to a quarter of that. Kernels on many numbers then take five times as long.
 _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+# For a block of games. The first pass would undo ``control.stored``, and the second fails on it.
+_BLOCK_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"
 }
 
 
@@ -50,6 +55,13 @@ def concrete(tree: T) -> T | None:
 def compiled(function: Callable[..., Any], quick: bool = False) -> Any:
     """The jitted function, the same for every caller. Only an outermost one may carry options."""
     return _shared(function, None if in_transformation() or not _on_cpu() else quick)
+
+
+def compiled_for_blocks(function: Callable[..., Any], quick: bool = False) -> Any:
+    """The same for an outermost function that runs games side by side."""
+    if quick or not (_on_cpu() and _keeps_stored_arrays()):
+        return compiled(function, quick)
+    return _for_blocks(function)
 
 
 def jitted(function: Callable[..., Any], quick: bool) -> Any:
@@ -80,6 +92,11 @@ def _shared(function: Callable[..., Any], quick: bool | None) -> Any:
     return jax.jit(function) if quick is None else jitted(function, quick)
 
 
+@functools.lru_cache(maxsize=256)
+def _for_blocks(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, compiler_options=_options(quick=False) | _BLOCK_OPTIONS)
+
+
 def _on_cpu() -> bool:
     """Whether it is a CPU that compiles, whatever platform the program is shaped for."""
     return devices()[0].platform == "cpu"
@@ -102,6 +119,22 @@ def _usable() -> frozenset[str]:
 def _are_known(*options: tuple[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _keeps_stored_arrays() -> bool:
+    """Passes come and go too, so the options are tried on a small loop that stores its array."""
+
+    def loop(x: jax.Array) -> jax.Array:
+        return lax.while_loop(lambda x: x[0] < 9, lambda x: lax.optimization_barrier(x + 1) * x, x)
+
+    if not _usable().issuperset(_BLOCK_OPTIONS):
+        return False
+    try:
+        jax.jit(loop).lower(np.ones(2, np.float32)).compile(_options(quick=True) | _BLOCK_OPTIONS)
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -78,7 +78,7 @@ def stored(tree: T) -> T:
     """The same arrays, each computed once into memory.
 
     XLA would otherwise repeat their computation in every kernel that reads them. A kernel that
-    joins arrays on the way is not even vectorised.
+    joins arrays on the way is not even vectorised. A CPU heeds this only in a batch's own programs.
     """
     return jax.tree.map(lambda v: lax.optimization_barrier(v) if np.ndim(v) else v, tree)
 

@@ -21,7 +21,13 @@ from jax.sharding import Mesh, PartitionSpec
 from .._base.arrays import aligned_empty
 from .._base.dtypes import on_host
 from .._jax.backend import rows_of
-from .._jax.compiling import ahead_of_time, compiled, core_count, in_transformation
+from .._jax.compiling import (
+    ahead_of_time,
+    compiled,
+    compiled_for_blocks,
+    core_count,
+    in_transformation,
+)
 from .._jax.devices import devices, on_cpu, with_settings
 from .._jax.records import holds_tracers
 
@@ -99,7 +105,7 @@ def widest_block(function: Function, one: Tree, shared: Tree, most: int = WIDEST
             lambda v: jax.ShapeDtypeStruct((len(used), block, *v.shape), v.dtype), one
         )
         with jax.core.eval_context():
-            program = compiled(_chunk_program(function, used))
+            program = compiled_for_blocks(_chunk_program(function, used))
             n_blocks = np.ones(len(used), np.int32)
             use = ahead_of_time(program, chunk, shared, n_blocks).memory_analysis()
         return sum(
@@ -145,7 +151,8 @@ def _in_chunks(function: Function, batch: Tree, shared: Tree, layout: Layout, qu
         chunk = _in_blocks(games, n_devices * blocks, block)
         return chunk, shared, blocks_left.clip(0, used).astype(np.int32)
 
-    program = ahead_of_time(compiled(_chunk_program(function, devices()), quick), *arguments(0))
+    program = compiled_for_blocks(_chunk_program(function, devices()), quick)
+    program = ahead_of_time(program, *arguments(0))
 
     @with_settings
     def run(first: int) -> Tree:
