@@ -145,3 +145,57 @@ def test_a_lifted_game_is_solved_to_many_digits_in_few_steps(kind):
     sol = gne.solve(game, kind(), tol=1e-10, max_iter=15_000)
     assert sol.success
     assert max(np.count_nonzero(p > 1e-20) for p in sol.probabilities) <= 2
+
+
+def congestion(key):
+    tolls, slopes = jax.random.split(key)
+    data = jax.random.uniform(tolls, (6, 20)), jax.random.uniform(slopes, (20,), minval=0.5)
+    return gne.AggregativeGame(
+        lambda x, total, toll, slope: x @ (toll + slope * total),
+        (6, 20),
+        *data,
+        gne.Simplex(),
+        [gne.Capacity(0.4)],
+    )
+
+
+def zero_sum(key):
+    return matrix_game(jax.random.normal(key, (6, 9)))
+
+
+def participation(key):
+    return gne.games.ParticipationCournot.random(key, 6, 5).game()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", [congestion, zero_sum, participation])
+def test_bforb_solves_what_forb_solves_in_at_most_twice_the_iterations(sample):
+    games = jax.vmap(sample)(jax.random.split(jax.random.key(0), 40))
+    plain, bregman = (gne.solve_batch(games, kind(), tol=1e-8) for kind in (FoRB, BFoRB))
+    assert plain.success.all()
+    assert_solves(bregman, plain.x, 1e-4)
+    assert bregman.iterations.sum() <= 2 * plain.iterations.sum()
+    assert np.quantile(bregman.iterations / plain.iterations, 0.9) <= 2
+
+
+def test_the_fermi_dirac_step_is_that_of_the_papers_remark():
+    """On [0, 1] the step takes z to z·e^−v / (1 − z + z·e^−v), for v = γ(2Fz − Fz⁻)."""
+    J, q = np.array([[1.0, 2.0], [-2.0, 1.0]]), np.array([-1.5, 0.3])
+    z = start = np.array([0.2, 0.7])
+    earlier = J @ z + q
+    for _ in range(20):
+        odds = z * np.exp(-0.3 * (2 * (J @ z + q) - earlier))
+        z, earlier = odds / (1 - z + odds), J @ z + q
+    found = gne.unroll(affine(J, q, 0, 1), BFoRB(0.3, boxes="fermi-dirac"), 20, init=start)
+    assert_close(found.x, z, 1e-13)
+    with pytest.raises(ValueError, match='"euclidean" or "fermi-dirac"'):
+        BFoRB(boxes="entropy")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", ["auto", "theory"])
+def test_the_fermi_dirac_map_takes_wide_open_and_closed_ranges(steps):
+    lower, upper = np.array([0, -50, 0, 2, 0]), np.array([1, 900, np.inf, 2, 3])
+    game = affine(np.eye(5), [-2, -7, -4, 0, 1], lower, upper)
+    sol = gne.solve(game, BFoRB(steps, boxes="fermi-dirac"))
+    assert_solves(sol, [1, 7, 4, 2, 0])

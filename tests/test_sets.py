@@ -80,14 +80,35 @@ def test_the_mirror_map_of_many_switches_ignores_a_common_rise_once_the_limit_is
 
 
 def test_the_shifted_entropy_projects_exactly_and_reaches_zero():
-    logits = np.random.default_rng(0).normal(size=(50, 7)) * np.geomspace(0.1, 100, 50)[:, None]
-    simplex, shift = gne.Simplex(2.0), 0.7
-    image, x = map(np.asarray, simplex._mirror_resolve(logits, None, shift))
-    assert_close(x.sum(1), np.full(50, 2.0), 1e-14)
-    assert_close(image, simplex._to_mirror(x, shift), 1e-13)
+    random = np.random.default_rng(0)
+    x, steps = 2 * random.dirichlet(np.ones(7), 50), random.uniform(1, 3, (50, 7))
+    force = random.normal(size=(50, 7)) * np.geomspace(0.01, 30, 50)[:, None]
+    new = np.asarray(gne.Simplex(2.0)._shifted_step(x, steps * force, steps))
+    assert_close(new.sum(1), np.full(50, 2.0), 1e-13)
     # The conditions of the Bregman projection: one multiplier on the support, and more off it.
-    rise = image - logits
-    assert (x == 0).any() and abs((rise - rise.min(1, keepdims=True))[x > 0]).max() < 1e-12
+    largest = x.max(1, keepdims=True)
+    gamma = steps.min(1, keepdims=True) / (2 * largest)
+    shifts = steps / gamma - largest
+    rise = np.log((new + shifts) / (x + shifts)) + gamma * force
+    assert (new == 0).any() and abs((rise - rise.min(1, keepdims=True))[new > 0]).max() < 1e-12
+
+
+@pytest.mark.parametrize("size", [6, 40])
+def test_the_shifted_step_of_limited_switches_is_exact_under_a_large_multiplier(size):
+    random, shape = np.random.default_rng(0), (300, size)
+    hull = SwitchHull(at_most := random.integers(0, size + 1, 300))
+    x = np.asarray(hull.project(random.uniform(-1, 2, shape)))
+    move = random.normal(size=shape) * 10 ** random.uniform(-2, 2, (300, 1))
+    move -= random.choice([0, 1, 5000], (300, 1))
+
+    def answer(fall):
+        return np.expm1(np.clip(np.log1p(x) - move / 2 - fall[:, None], 0, np.log(2)))
+
+    low, high = np.zeros(300), np.full(300, 1e4)
+    for _ in range(100):
+        is_over = answer(middle := (low + high) / 2).sum(1) > at_most
+        low, high = np.where(is_over, middle, low), np.where(is_over, high, middle)
+    assert_close(hull._shifted_step(x, move, np.ones(shape)), answer(high), 1e-9)
 
 
 def test_a_bounded_sum_ends_at_the_projection_from_any_hint():

@@ -112,14 +112,6 @@ class Method(Pytree):
     def _meets_assumption(self, inclusion: Inclusion) -> Array:
         raise NotImplementedError
 
-    def _mobility(self, x: Array) -> Array | float:
-        """How far a step can move points of a simplex, as a share of the most that it can."""
-        return 1.0
-
-    def _lenient(self, inclusion: Inclusion, tuning: Tuning) -> Tuning:
-        """The tuning by which to judge the last move."""
-        return tuning
-
     def _hints(self, memory: Any) -> Vector | None:
         """The hints from the last projection, if the method keeps them."""
         return None

@@ -39,20 +39,24 @@ class Resolvent(Pytree):
         """Whether traced data, which no constructor could check, leaves no point in the set."""
         return jnp.asarray(False)
 
-    def _to_mirror(self, x: Array, shift: float = 0) -> Array:
-        """The mirror image of a point: its logits on a simplex, and itself elsewhere.
-
-        With a ``shift`` the entropy is that of x + shift, whose logits are finite on the boundary.
-        """
+    def _to_mirror(self, x: Array) -> Array:
+        """The mirror image of a point: its logits on a simplex, and itself elsewhere."""
         return x
 
-    def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
+    def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
         """The Bregman backward step: the new mirror image, and the point that it stands for."""
         x = self._resolve(image, steps)
         return x, x
 
-    def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
-        """Steps that ``_mirror_resolve`` accepts. ``gain`` turns Euclidean into entropic steps."""
+    def _shifted_step(self, x: Array, move: Array, steps: Array) -> Array:
+        """A Bregman step from x against a ``move``, by an entropy whose slope is finite everywhere.
+
+        That entropy is scaled so that a short step goes from half to all of the Euclidean way.
+        """
+        return self._resolve(x - move, steps)
+
+    def _mirror_tie(self, steps: Array) -> Array:
+        """The largest steps below these that ``_mirror_resolve`` accepts."""
         return self._tie(steps)
 
 

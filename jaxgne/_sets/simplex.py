@@ -1,16 +1,19 @@
 """Shares of a fixed total, with the entropy as their mirror map."""
 
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import positive_or
 from .._base.checks import as_real, require
-from .._jax.control import anywhere, frozen
+from .._jax.control import anywhere, frozen, stored, with_derivative_of
 from .base import Shape, tie_rows
 from .sums import BoundedSum
+
+# Of the shifted entropy, in units of a player's largest entry. A larger shift would round x away.
+LEAST_SHIFT, MOST_SHIFT = 1.0, 100.0
 
 
 class Simplex(BoundedSum):
@@ -31,7 +34,7 @@ class Simplex(BoundedSum):
     def _fields(self, shape: Shape) -> dict[str, Shape]:
         return {"total": shape[:-1]}
 
-    def _only_allowed(self, value: Any, otherwise: float) -> Any:
+    def _only_allowed(self, value: Any, otherwise: float | bool) -> Any:
         return value if self._allowed is None else jnp.where(self._allowed, value, otherwise)
 
     def _bounds(self) -> tuple[Any, Any]:
@@ -43,41 +46,71 @@ class Simplex(BoundedSum):
     def _limits(self, dtype: Any) -> tuple[Any, Any, Any, Any]:
         return 0.0, self._only_allowed(jnp.inf, 0.0), self.total, self.total
 
-    def _to_mirror(self, x: Array, shift: float = 0) -> Array:
+    def _to_mirror(self, x: Array) -> Array:
         # No multiplicative step leaves an exact zero, so start just above it.
         shares = x / jnp.maximum(jnp.expand_dims(self.total, -1), jnp.finfo(x.dtype).tiny)
-        return jnp.log(jnp.maximum(shares + shift / x.shape[-1], jnp.finfo(x.dtype).eps ** 0.5))
+        return jnp.log(jnp.maximum(shares, jnp.finfo(x.dtype).eps ** 0.5))
 
-    def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
-        """The entries share a ``shift`` equally."""
-        logits = jax.nn.log_softmax(self._only_allowed(image, -jnp.inf))
-        shares = jnp.exp(logits)
-        if least := shift / image.shape[-1]:
-            factor = _bregman_factor(shares, least)
-            logits = jnp.maximum(logits + jnp.log(factor), math.log(least))
-            shares = jnp.maximum(factor * shares - least, 0)
-        return self._only_allowed(logits, 0.0), jnp.expand_dims(self.total, -1) * shares
+    def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
+        """The softmax. Logits may differ by a constant, so the largest is kept at 0."""
+        logits = stored(self._only_allowed(image, -jnp.inf))
+        logits -= frozen(logits.max(axis=-1, keepdims=True))
+        weights = stored(jnp.exp(logits))
+        x = weights * (jnp.expand_dims(self.total, -1) / weights.sum(axis=-1, keepdims=True))
+        return self._only_allowed(logits, 0.0), x
 
-    def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
-        steps = tie_rows(self._only_allowed(steps, jnp.inf))
-        if gain is None:
-            return steps
-        return steps * gain / jnp.where(self.total > 0, self.total, 1)[..., None]
+    def _shifted_step(self, x: Array, move: Array, steps: Array) -> Array:
+        """x⁺ + s = max(c·(x + s)·exp(−γ·move / steps), s), with the c that keeps the sum.
+
+        A short step then moves an entry by γ·(x + s) times its force. γ and the shifts s make that
+        the entry's Euclidean step if it is the largest, and a little less if not.
+        """
+        largest = positive_or(frozen(x.max(axis=-1, keepdims=True)), 1)
+        shortest = self._only_allowed(steps, jnp.inf).min(axis=-1, keepdims=True)
+        gamma = shortest / ((1 + LEAST_SHIFT) * largest)
+        shifts = self._only_allowed(jnp.minimum(steps / gamma - largest, MOST_SHIFT * largest), 1)
+        force = stored(self._only_allowed(move / steps, jnp.inf))
+        excess = self._only_allowed(force - frozen(force.min(axis=-1, keepdims=True)), 0)
+        weights, shifts = stored(
+            (self._only_allowed((x + shifts) * jnp.exp(-gamma * excess), 0), shifts)
+        )
+        total, is_guessed = jnp.expand_dims(self.total, -1), (x > 0) | (excess == 0)
+        factor = _normaliser(weights, shifts, total, self._only_allowed(is_guessed, False))
+        return jnp.where(total > 0, jnp.maximum(factor * weights - shifts, 0), 0)
+
+    def _mirror_tie(self, steps: Array) -> Array:
+        return tie_rows(self._only_allowed(steps, jnp.inf))
 
 
-def _bregman_factor(shares: Array, least: float) -> Array:
-    """The c with Σ max(c·shares − least, 0) = 1, by Newton's method, which falls to it exactly."""
+def _normaliser(weights: Array, shifts: Array, total: Array, support: Array) -> Array:
+    """The c with Σ max(c·weights − shifts, 0) = total.
 
-    def improve(shares: Array, factor: Array) -> Array:
-        support = factor * shares > least
-        total = jnp.sum(jnp.where(support, shares, 0), axis=-1, keepdims=True)
-        return (1 + least * jnp.sum(support, axis=-1, keepdims=True, dtype=shares.dtype)) / total
+    Any guess of the support gives a c that is too large, and Newton's method falls from there to
+    the exact one (Michelot, 1986). Mostly the support has not changed, and one pass shows that.
+    """
 
-    fixed = frozen(shares)
-    first = jnp.full_like(fixed[..., :1], 1 + least * shares.shape[-1])
+    def factor_on(support: Array, weights: Array, shifts: Array, total: Array) -> Array:
+        terms = jnp.where(support, weights, 0), jnp.where(support, shifts, 0)
+        zeros = (np.zeros((), weights.dtype),) * 2
+        mass, shift = lax.reduce(terms, zeros, _add_pairs, [weights.ndim - 1])  # in one pass
+        return (total + shift[..., None]) / mass[..., None]
+
+    def improve(factor: Array) -> Array:
+        return jnp.minimum(factor, factor_on(factor * fixed[0] > fixed[1], *fixed))
+
+    fixed = frozen((weights, shifts, total))
+    first = factor_on(support, *fixed)
     _, factor = lax.while_loop(
         lambda pair: anywhere(jnp.any(pair[1] < pair[0])),
-        lambda pair: (pair[1], jnp.minimum(pair[1], improve(fixed, pair[1]))),
+        lambda pair: (pair[1], improve(pair[1])),
         (jnp.full_like(first, jnp.inf), first),
     )
-    return improve(shares, factor)  # this last step carries the derivatives
+    mass, shift = (
+        jnp.where(factor * fixed[0] > fixed[1], terms, 0).sum(axis=-1, keepdims=True)
+        for terms in (weights, shifts)
+    )
+    return with_derivative_of(factor, (total + shift) / mass)
+
+
+def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] + b[0], a[1] + b[1]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax.control import anywhere
+from .._jax.control import anywhere, frozen, stored
 from .base import Shape, clamp, tie_rows
 from .sums import BoundedSum
 
@@ -51,35 +51,48 @@ class SwitchHull(BoundedSum):
         shares = jax.nn.softmax(jnp.where(counts <= self.at_most[..., None], ways, -jnp.inf))
         return zero + jnp.sum(shares * counts, axis=-1, keepdims=True) / size
 
-    def _to_mirror(self, x: Array, shift: float = 0) -> Array:
+    def _to_mirror(self, x: Array) -> Array:
         """Exact at the start and for independent switches, and a near inverse elsewhere."""
-        if self.at_most is None:
-            x = (x + shift) / (1 + 2 * shift)
         margin = jnp.finfo(x.dtype).eps ** 0.5
         both = jnp.clip(jnp.stack([x, self._start(jnp.zeros_like(x))]), margin, 1 - margin)
         logits = jax.scipy.special.logit(both)
         return logits[0] - logits[1]
 
-    def _mirror_resolve(self, image: Array, steps: Array, shift: float = 0) -> tuple[Array, Array]:
+    def _mirror_resolve(self, image: Array, steps: Array) -> tuple[Array, Array]:
         if self.at_most is None:
-            held, mean = image, jax.nn.sigmoid(image)
-            if shift:
-                held = clamp(image, math.log(shift / (1 + shift)), math.log((1 + shift) / shift))
-        else:
-            held = _within_rounding(image, self.at_most)
-            # A batch has one shape, so the recursion's width follows the largest limit at run time.
-            size = image.shape[-1]
-            widths = [*(8 * 4**k for k in range(10) if 16 * 4**k <= size), size]
-            level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
-            branches = [functools.partial(_mean_action, width) for width in widths]
-            mean = lax.switch(level, branches, held, self.at_most)
-            # A shift beyond rounding would move the sum off its limit.
-            shift = min(shift, size * float(jnp.finfo(image.dtype).eps))
-        return (held, clamp((1 + 2 * shift) * mean - shift, 0, 1)) if shift else (image, mean)
+            return image, jax.nn.sigmoid(image)
+        # A batch has one shape, so the recursion's width follows the largest limit at run time.
+        size = image.shape[-1]
+        widths = [*(8 * 4**k for k in range(10) if 16 * 4**k <= size), size]
+        level = sum(anywhere(jnp.any(self.at_most > w)).astype(int) for w in widths[:-1])
+        branches = [functools.partial(_mean_action, width) for width in widths]
+        logits = _within_rounding(image, self.at_most)
+        return image, lax.switch(level, branches, logits, self.at_most)
 
-    def _mirror_tie(self, steps: Array, gain: Any = None) -> Array:
-        steps = steps if self.at_most is None else tie_rows(steps)
-        return steps if gain is None else steps * gain
+    def _shifted_step(self, x: Array, move: Array, steps: Array) -> Array:
+        """x⁺ + 1 = clip(c·(x + 1)·exp(−move / 2), 1, 2), with the largest c ≤ 1 that Σx⁺ allows."""
+        if self.at_most is None:
+            return clamp((x + 1) * jnp.exp(jnp.minimum(-move / 2, 1)) - 1, 0, 1)
+        # A limit that binds makes all rises large. So c first takes out all but log 2 of the
+        # rival's, which still leaves too many switches on. Beyond the clamp a switch is on or off.
+        rises = stored(-move / steps * tie_rows(steps) / 2)
+        rises -= jnp.maximum(frozen(_rival(rises, self.at_most)) - math.log(2), 0)
+        weights = stored((x + 1) * jnp.exp(clamp(rises, -1, 3)))
+        return self._resolve(weights - 1, weights)  # whose shift is the share that c takes off
+
+    def _mirror_tie(self, steps: Array) -> Array:
+        return steps if self.at_most is None else tie_rows(steps)
+
+
+def _rival(logits: Array, at_most: Array) -> Array:
+    """The largest logit that the limit leaves out, or 0 if that is larger."""
+    if (size := logits.shape[-1]) <= FEW_SWITCHES:
+        reached = (logits[..., j, None] >= logits for j in range(size))
+        ordered, rank = logits, sum(flag.astype(logits.dtype) for flag in reached)
+    else:
+        ordered, rank = jnp.sort(logits), jnp.arange(size, 0, -1)
+    is_left_out = rank > at_most[..., None]
+    return jnp.max(jnp.where(is_left_out, ordered, 0), axis=-1, keepdims=True, initial=0)
 
 
 def _within_rounding(logits: Array, at_most: Array) -> Array:
@@ -89,13 +102,7 @@ def _within_rounding(logits: Array, at_most: Array) -> Array:
     that rival it is on, and far below it is off. If the rival is far above 0 the limit is met, and
     only differences count.
     """
-    depth, most = -math.log(jnp.finfo(logits.dtype).eps), at_most[..., None]
-    if (size := logits.shape[-1]) <= FEW_SWITCHES:
-        reached = (logits[..., j, None] >= logits for j in range(size))
-        ordered, rank = logits, sum(flag.astype(logits.dtype) for flag in reached)
-    else:
-        ordered, rank = jnp.sort(logits), jnp.arange(size, 0, -1)
-    rival = jnp.max(jnp.where(rank > most, ordered, 0), axis=-1, keepdims=True, initial=0)
+    depth, rival = -math.log(jnp.finfo(logits.dtype).eps), _rival(logits, at_most)
     return clamp(logits - rival, -depth, depth) + jnp.minimum(rival, depth)
 
 

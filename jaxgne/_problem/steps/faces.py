@@ -6,8 +6,6 @@ of the actions 0 to 8, the squared slope is ½ between neighbours, and the bound
 constraint involves one player, so that player's own moves measure it.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -86,12 +84,7 @@ class Faces(Pytree):
         return units._replace(coupling=coupling)
 
     def learn(
-        self,
-        inclusion: Inclusion,
-        shares: PerPlayer,
-        before: Vector,
-        after: Vector,
-        mobility: Callable[[Array], Array | float],
+        self, inclusion: Inclusion, shares: PerPlayer, before: Vector, after: Vector
     ) -> PerPlayer:
         """The Rayleigh quotient of each player's move. One who stood still keeps the last."""
         moves = {block: after.parts[block] - before.parts[block] for block in shares}
@@ -102,7 +95,7 @@ class Faces(Pytree):
         def share(block: int) -> Array:
             move, x, old = moves[block], after.parts[block], shares[block]
             quotient = _dot(force.parts[block], move) / _dot(move, move)
-            seen = MARGIN * mobility(x) * quotient / self.bounds[block]
+            seen = MARGIN * quotient / self.bounds[block]
             visible = _dot(move, move) > (VISIBLE * jnp.finfo(x.dtype).eps) ** 2 * _dot(x, x)
             new = jnp.clip(seen, FASTEST_FALL * old, 1)
             return jnp.where(visible & jnp.isfinite(seen), new, old)

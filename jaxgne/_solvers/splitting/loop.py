@@ -202,7 +202,7 @@ class _Loop:
         if fixed is None:
 
             def learn(_: Any) -> tuple[Tuning, Array]:
-                old, insist = method._lenient(inclusion, progress.tuning), method._core._cocoercive
+                old, insist = progress.tuning, method._core._cocoercive
                 new, off = old.learn(inclusion, units, before, point, failed, insist)
                 off |= old.cocoercive & ~new.cocoercive & isinstance(method, Momentum)
                 return new, off & (error > progress.residual / 2)
@@ -215,7 +215,7 @@ class _Loop:
         after = after._replace(state=state, residual=error, tuning=tuning)
         if faces:
             ends = gather(before).primal, gather(point).primal
-            shares = faces.learn(self.topology.whole, after.shares, *ends, method._mobility)
+            shares = faces.learn(self.topology.whole, after.shares, *ends)
             after = after._replace(shares=shares)
 
         length = jnp.maximum(FIRST_ROUND[inclusion.affine], after.round_start // 2)
