@@ -1,6 +1,7 @@
 """The public names, which the package imports when one of them is first used."""
 
 from . import games, methods, plot
+from ._analysis.compare import compare
 from ._analysis.design import design
 from ._analysis.diagnose import diagnose
 from ._analysis.equilibria import equilibria
@@ -64,6 +65,7 @@ __all__ = [
     "Solution",
     "Status",
     "Switches",
+    "compare",
     "design",
     "diagnose",
     "enable_cache",

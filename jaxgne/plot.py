@@ -1,21 +1,54 @@
 """Figures, on matplotlib (the extra ``plot``). Each function takes ``ax``, and returns its axes."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle as _cycle
 from typing import Any
 
 import jax
 import numpy as np
 
+from ._analysis.comparison import Comparison as _Comparison
 from ._analysis.outcome import Outcome as _Outcome
 from ._base.extras import extra as _extra
 from ._base.names import match as _match
 from ._base.names import plain as _plain
 from ._base.words import words_of as _words_of
 
-__all__ = ["allocation", "convergence", "distribution", "sensitivities", "strategies"]
+__all__ = ["allocation", "comparison", "convergence", "distribution", "sensitivities", "strategies"]
 
 _MOST_NAMES = 24  # on an axis or in a legend
 _BINS = 41  # odd, so that equal values lie inside the middle one
+
+
+def comparison(result: Any, *, ax: Any = None) -> Any:
+    """The largest error against the time, and against the iterations, for ``compare``'s result.
+
+    Each marker is a run at one tolerance, and the dotted line is ``tol``. ``ax`` is a pair of axes.
+    """
+    if not isinstance(result, _Comparison):
+        raise TypeError(f"comparison takes the result of gne.compare, not {type(result).__name__}.")
+    if ax is None:
+        looks = {"figsize": (9, 3.8), "sharey": True, "layout": "constrained"}
+        ax = _extra("matplotlib.pyplot", "plot").subplots(1, 2, **looks)[1]
+    if np.shape(ax) != (2,):
+        raise ValueError("comparison draws two panels, so ax must be a pair of axes.")
+    curves, names = [], []
+    for marker, (name, timing) in zip(_cycle("osD^v<>P"), result.items(), strict=False):
+        iterations, errors, seconds = np.array(timing.runs).T
+        errors = np.maximum(errors, np.finfo(result._dtype).eps)  # an exact 0 has no logarithm
+        curves += ax[0].semilogy(1e3 * seconds / result._games, errors, marker=marker)
+        ax[1].semilogy(iterations, errors, marker=marker, color=curves[-1].get_color())
+        names.append(_name(name) + ("" if result._is_reached(name) else " (not reached)"))
+    for axis, label, column in zip(
+        ax, ("Time a game (ms)", "Iterations (median)"), (2, 0), strict=True
+    ):
+        axis.axhline(result._tol, color="black", linestyle=":", linewidth=1)
+        ends = [timing.runs[-1][column] for timing in result.values()]
+        is_wide = max(ends) > 20 * min(ends) > 0
+        axis.set(xlabel=label, **({"xscale": "log"} if is_wide else {"xlim": 0}))
+    ax[0].set(ylabel="Largest relative error in x")
+    ax[1].legend(curves, names, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def convergence(

@@ -8,12 +8,14 @@ from .._io.contents import MODELS
 from .._solve.request import DEFAULT_MAX_ITER
 
 
-def declare_games(parser: argparse.ArgumentParser, games: int, tol: float) -> None:
+def declare_games(
+    parser: argparse.ArgumentParser, games: int, tol: float, bounded: str = "the residual"
+) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=f"a model file, FILE.py:FUNCTION, or: {', '.join(MODELS)}")
     add("--games", type=whole(1), metavar="N", help=f"how many (default {games}, if random)")
     add("--seed", type=whole(0), default=0, metavar="S", help="game i depends on S and i alone")
-    add("--tol", type=positive, default=tol, metavar="T", help=f"the residual (default {tol:g})")
+    add("--tol", type=positive, default=tol, metavar="T", help=f"{bounded} (default {tol:g})")
     add("--max-iter", type=whole(1), default=DEFAULT_MAX_ITER, metavar="K", help="for each game")
     declare_list(parser, "--set", "NAME=VALUE", "as n_firms=50; for a file, as slope_factor=2")
     declare_list(parser, "--spread", "FIELD=SHARE", "as slope=10%%: vary a file's field at random")
