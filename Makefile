@@ -1,14 +1,22 @@
-PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN := $(VENV)/Scripts
+else
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := $(VENV)/bin
+endif
 
-.PHONY: demo test test-slow test-all bench papers gpu-check gpu-bench
+.PHONY: demo compare test test-slow test-all bench papers gpu-check gpu-bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxgne sweep cournot --games 10000
 	$(BIN)/jaxgne sweep participation-cournot --games 10000
 	$(BIN)/jaxgne sweep demand-side --games 10000
 	$(BIN)/jaxgne sweep flow-control --games 200
+
+compare: $(VENV)/has-plot
+	$(BIN)/python benchmarks/run.py bforb_vs_forb
 
 test: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -25,8 +33,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py
 
 papers: $(VENV)/has-bench
-	$(BIN)/python benchmarks/bforb_vs_forb.py --out results
-	for paper in integer_games half_forward aggregative proximal selection; do \
+	@echo All papers take about 35 minutes.
+	for paper in integer_games bregman_timing half_forward aggregative proximal selection; do \
 		$(BIN)/python benchmarks/run.py $$paper --out results || exit; \
 	done
 
@@ -39,13 +47,13 @@ gpu-bench:
 	$(MAKE) .venv-gpu/has-gpu VENV=.venv-gpu
 	.venv-gpu/bin/python benchmarks/run.py device
 
-$(BIN)/pip:
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-core: pyproject.toml | $(BIN)/pip
+$(VENV)/has-core: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install -q -e .
-	touch $@
+	echo > $@
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[$*]'
-	touch $@
+$(VENV)/has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install -q -e ".[$*]"
+	echo > $@

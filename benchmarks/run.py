@@ -23,9 +23,10 @@ NOT_RACES = ("cold_start", "derivatives", "device", "first_answer")
 
 def run(name, options, rows):
     paths = os.pathsep.join(filter(None, [str(HERE), os.environ.get("PYTHONPATH")]))
-    command, settings = [sys.executable, "-u", SCRIPTS[name], *options], {"PYTHONPATH": paths}
+    command = [sys.executable, "-u", SCRIPTS[name], *options]
+    settings = {"PYTHONPATH": paths, "PYTHONUTF8": "1"}
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, env=os.environ | settings
+        command, stdout=subprocess.PIPE, encoding="utf-8", env=os.environ | settings
     ) as process:
         for line in process.stdout:
             if line.startswith(MARK):
@@ -41,6 +42,8 @@ def main(name=None, *options):
     if name not in (None, *SCRIPTS):
         sys.exit(f"{__doc__}\nThe names are {', '.join(SCRIPTS)}.")
     races = [n for n, path in SCRIPTS.items() if path.parent.name == "races" and n not in NOT_RACES]
+    if name is None:
+        print("All races take about 20 minutes.", flush=True)
     rows = []
     codes = [run(each, options, rows) for each in ([name] if name else races)]
     if rows:

@@ -16,11 +16,11 @@ import dataclasses
 
 import jax
 import numpy as np
-from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne import methods
 from jaxgne.games import EVCharging
+from tools.figures import band, legend_above, panels, results
 from tools.racing import draw, members
 from tools.stepping import Stepper
 
@@ -106,41 +106,61 @@ def iterations(model, size, most):
     return counts, np.any(target.mean(axis=0) > model.limit - 1e-7)
 
 
-def experiment(scenario, demand, sizes, count, most, axis):
+def experiment(scenario, demand, sizes, count, most):
+    """The sizes, and each method's iterations as (sizes, games)."""
     models = members(draw(EVCharging, count * len(sizes), n_vehicles=LARGEST, scenario=scenario)[0])
     if demand == "summer":
         models = [dataclasses.replace(model, base_demand=SUMMER) for model in models]
     pairs = zip(models, np.repeat(sizes, count).tolist(), strict=True)
     found, binds = zip(*(iterations(*pair, most) for pair in pairs), strict=True)
-    # Some power-law games never finish, so those take the median.
-    average = np.median if scenario == "power-law" else np.mean
-    rows = []
-    for name in found[0]:
-        counts = np.reshape([game[name] for game in found], (len(sizes), count))
-        shown = np.minimum(counts, most)
-        axis.semilogy(sizes, average(shown, axis=1), ".-", label=name)
-        axis.fill_between(sizes, shown.min(axis=1), shown.max(axis=1), alpha=0.12)
-        rows.append([name, *(f"{n:.0f}" for n in average(counts, axis=1)), np.isinf(counts).sum()])
-    axis.set(title=f"{scenario}, {demand}", xlabel="vehicles")
+    counts = {name: np.reshape([game[name] for game in found], (-1, count)) for name in found[0]}
     print(f"{scenario}, {demand}: the limit binds in {sum(binds)} of {len(binds)} games")
     if scenario == "power-law":
         ratios = [game["FBF"] / game["FoRB"] for game in found if np.isfinite(game["FBF"])]
         print("FBF over FoRB: least, mean", np.round(ratios and [min(ratios), np.mean(ratios)], 1))
+    average = average_of(scenario)
+    rows = [
+        [name, *(f"{n:.0f}" for n in average(each, axis=1)), np.isinf(each).sum()]
+        for name, each in counts.items()
+    ]
     table([f"{average.__name__} iterations", *sizes, f"Over {most}"], rows)
+    return list(sizes), {name: np.minimum(each, most) for name, each in counts.items()}
+
+
+def average_of(scenario):
+    """Some power-law games never finish, so those take the median."""
+    return np.median if scenario == "power-law" else np.mean
+
+
+def draw_figure(found, scenarios, path):
+    """A column for each base demand, and a row for each scenario."""
+    figure, axes = panels(len(scenarios), 2, sharey=True, squeeze=False)
+    for scenario, row in zip(scenarios, axes, strict=True):
+        for demand, axis in zip(("valley", "summer"), row, strict=True):
+            sizes, counts = found[scenario, demand]
+            for number, (name, each) in enumerate(counts.items()):
+                band(axis, sizes, each, number, name, average_of(scenario))
+            title = f"{scenario.capitalize()}, {demand} demand"
+            axis.set(
+                title=title, xlabel="Vehicles", yscale="log", xticks=sizes[:: len(sizes) // 4 or 1]
+            )
+        row[0].set(ylabel="Iterations")
+    legend_above(figure, axes[0, 0])
+    figure.savefig(path)
 
 
 def main():
-    options = figure_options(__doc__)
+    options = figure_options(__doc__, minutes=10)
     describe()
     count, most = (1, 2000) if options.quick else (10, 150_000)
-    figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
-    for (case, sizes), axis in zip(EXPERIMENTS.items(), axes.flat, strict=True):
-        experiment(*case, [10] if options.quick else sizes, count, most, axis)
-    for axis in axes[:, 0]:
-        axis.set(ylabel="iterations")
-        axis.legend()
-    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(options.out / "aggregative.png", dpi=80)
+
+    def run_all():
+        cases = {case: [10] if options.quick else sizes for case, sizes in EXPERIMENTS.items()}
+        return {case: experiment(*case, sizes, count, most) for case, sizes in cases.items()}
+
+    found = results(options, "aggregative", run_all)
+    draw_figure(found, ["power-law"], options.out / "aggregative_1.png")
+    draw_figure(found, ["heterogeneous", "homogeneous"], options.out / "aggregative_2.png")
 
 
 if __name__ == "__main__":

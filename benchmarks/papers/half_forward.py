@@ -8,17 +8,18 @@ from tools.harness import describe, figure_options, pin_to_one_core, table
 
 pin_to_one_core()
 
+import collections
 import dataclasses
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.methods import FBF, FBHF, PreconditionedFB
 from tools import programs
+from tools.figures import legend_above, panels, results
 from tools.racing import draw, first_below, members
 from tools.stepping import Stepper
 
@@ -66,10 +67,11 @@ def by_measurement(model):
     return {"FB": PreconditionedFB("theory"), "FBF": FBF("theory"), "FBHF": FBHF("theory")}
 
 
-def main():
-    options = figure_options(__doc__)
-    describe()
-    count, most = (2, 2000) if options.quick else (10, 100_000)
+RULES = {"the paper's constants": by_the_paper, "measured constants": by_measurement}
+
+
+def experiment(count, most):
+    """For each rule and method: the distances as (games, records), and an iteration's seconds."""
 
     @jax.jit
     def distances(game, method, start, target):
@@ -78,28 +80,44 @@ def main():
 
     models = members(draw(gne.games.Cournot, count)[0])
     models = [dataclasses.replace(model, upper=model.upper * REACH) for model in models]
-    random, rows = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
     starts = [random.uniform(0, model.upper[REACH]) for model in models]
     targets = [programs.exact_cournot(model)[0][REACH] for model in models]
-    rules = {"the paper's constants": by_the_paper, "measured constants": by_measurement}
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-    for (rule, choose), axis in zip(rules.items(), axes, strict=True):
-        for name in ("FB", "FBF", "FBHF"):
-            curves, seconds = [], []
-            for model, start, target in zip(models, starts, targets, strict=True):
-                game, method, began = game_of(model), choose(model)[name], time.process_time()
-                curves.append(np.asarray(distances(game, method, start, target)))
-                seconds.append(time.process_time() - began)
-            needed = EVERY * first_below(np.array(curves), 1e-4)
-            spread = f"{needed.min():.0f} to {needed.max():.0f}"
-            each = f"{min(seconds) / most * 1e6:.1f}"
-            rows.append([rule, name, f"{np.median(needed):.0f}", spread, each])
-            axis.semilogy(np.arange(0, most, EVERY) / 1000, np.mean(curves, axis=0), label=name)
-        axis.set(title=rule, xlabel="thousands of iterations", ylim=(1e-8, 30))
-    axes[0].set(ylabel="mean relative distance")
-    axes[1].legend()
+    curves, seconds = collections.defaultdict(list), collections.defaultdict(list)
+    for model, start, target in zip(models, starts, targets, strict=True):
+        for rule, choose in RULES.items():
+            for name, method in choose(model).items():
+                game, began = game_of(model), time.process_time()
+                curves[rule, name].append(np.asarray(distances(game, method, start, target)))
+                seconds[rule, name].append((time.process_time() - began) / most)
+    return {case: (np.array(curves[case]), min(seconds[case])) for case in curves}
+
+
+def draw_figure(found, path):
+    figure, axes = panels(2, 2, sharey=True)
+    columns = dict(zip(RULES, axes.T, strict=True))
+    for (rule, name), (curves, seconds) in found.items():
+        (top, bottom), steps = columns[rule], EVERY * np.arange(curves.shape[1])
+        top.semilogy(steps / 1000, curves.mean(axis=0), label=name)
+        bottom.semilogy(1000 * seconds * steps, curves.mean(axis=0))
+        top.set(title=f"Steps from {rule}", xlabel="Thousands of iterations", ylim=(1e-8, 30))
+        bottom.set(xlabel="CPU time (ms)")
+    figure.supylabel("Mean relative distance from the equilibrium", fontsize="medium")
+    legend_above(figure, axes[0, 0])
+    figure.savefig(path)
+
+
+def main():
+    options = figure_options(__doc__, minutes=1)
+    describe()
+    sizes, rows = (2, 2000) if options.quick else (10, 100_000), []
+    found = results(options, "half_forward", lambda: experiment(*sizes))
+    for case, (curves, seconds) in found.items():
+        needed = EVERY * first_below(curves, 1e-4)
+        spread = f"{needed.min():.0f} to {needed.max():.0f}"
+        rows.append([*case, f"{np.median(needed):.0f}", spread, f"{1e6 * seconds:.1f}"])
     table(["Steps from", "Method", "Median iterations to 1e-4", "Range", "µs of CPU each"], rows)
-    figure.savefig(options.out / "half_forward.png", dpi=90)
+    draw_figure(found, options.out / "half_forward.png")
 
 
 if __name__ == "__main__":

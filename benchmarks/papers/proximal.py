@@ -10,15 +10,15 @@ pin_to_one_core()
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.games import RateControl, TaskAllocation
 from jaxgne.methods import PreconditionedFB, ProximalADMM, ProximalPoint, Relaxed
+from tools.figures import COLOURS, legend_above, panels, results
 from tools.racing import draw, first_below, members
 from tools.stepping import Stepper
 
-ERRORS = ("residual", "disagreement", "violation", "complementarity")
+ERRORS = ("Residual", "Disagreement", "Violation", "Complementarity")
 SHOWN = 200  # iterations of the decisions and multipliers
 
 
@@ -30,6 +30,12 @@ def rate_control(random):
 def task_allocation(random):
     duals = {block: random.uniform(0.2, 0.4, (14, 8)) for block in ("multipliers", "consensus")}
     return ProximalADMM({"x": 1 / random.uniform(4, 8, (14, 4)), "private": 1.0, **duals})
+
+
+KINDS = {
+    "Rate control": (RateControl, rate_control),
+    "Task allocation": (TaskAllocation, task_allocation),
+}
 
 
 def trajectory(model, method, start, rows):
@@ -49,38 +55,49 @@ def trajectory(model, method, start, rows):
     return run.record(watch, rows)
 
 
-def main():
-    options = figure_options(__doc__)
-    describe()
-    count, most = (1, 300) if options.quick else (10, 4000)
-    random, follow, rows = np.random.default_rng(0), jax.jit(trajectory, static_argnums=3), []
-    experiments = {RateControl: rate_control, TaskAllocation: task_allocation}
-    figure, axes = plt.subplots(2, 4, figsize=(12, 5.5), layout="constrained")
-    for (kind, method), row in zip(experiments.items(), axes, strict=True):
+def experiment(count, most):
+    """For each kind of game: the first one's trajectory, and every game's largest errors."""
+    random, follow, found = np.random.default_rng(0), jax.jit(trajectory, static_argnums=3), {}
+    for title, (kind, method) in KINDS.items():
         runs = [
             jax.device_get(follow(model, method(random), random.uniform(0, model.upper), most))
             for model in members(draw(kind, count)[0])
         ]
-        worst = np.array([errors.max(axis=1) for *_, errors in runs])
+        found[title] = runs[0], np.array([errors.max(axis=1) for *_, errors in runs])
+    return found
+
+
+def draw_figure(found, path):
+    figure, axes = panels(4, 2, height=2.1)
+    for (title, ((x, local, errors), _)), column in zip(found.items(), axes.T, strict=True):
+        dearest = local[-1, 0].argmax()
+        curves = {
+            "Rates" if title == "Rate control" else "Worker 1's outputs": x,
+            "Agent 1's multipliers": local[:, 0],
+            f"Copies of multiplier {dearest + 1}": local[:, :, dearest],
+        }
+        for axis, (label, values) in zip(column, curves.items(), strict=False):
+            axis.plot(values[:SHOWN], linewidth=1, color=COLOURS[7])
+            axis.set(ylabel=label)
+        column[0].set(title=title)
+        column[3].semilogy(errors, label=ERRORS, linewidth=1)
+        column[3].set(ylabel="Largest errors", xlabel="Iterations", ylim=(1e-12, 1e3))
+    figure.align_ylabels()
+    legend_above(figure, axes[3, 0], where="lower")
+    figure.savefig(path)
+
+
+def main():
+    options = figure_options(__doc__, minutes=1)
+    describe()
+    (count, most), rows = (1, 300) if options.quick else (10, 4000), []
+    found = results(options, "proximal", lambda: experiment(count, most))
+    for title, (_, worst) in found.items():
         needed = first_below(worst, 1e-4)
         counts = f"{np.median(needed):.0f}", f"{needed.max():.0f}"
-        rows.append([kind.__name__, *counts, f"{worst[:, -1].max():.0e}"])
-        x, local, errors = runs[0]
-        dearest = local[-1, 0].argmax()
-        panels = {
-            "rates" if kind is RateControl else "worker 1's outputs": x,
-            "agent 1's multipliers": local[:, 0],
-            f"all copies of multiplier {dearest + 1}": local[:, :, dearest],
-        }
-        for axis, (title, curves) in zip(row, panels.items(), strict=False):
-            axis.plot(curves[:SHOWN], linewidth=1)
-            axis.set(title=title, xlabel="iterations")
-        row[0].set(ylabel=kind.__name__)
-        row[3].semilogy(errors, label=ERRORS, linewidth=1)
-        row[3].set(title="largest errors", xlabel="iterations", ylim=(1e-12, 1e3))
-    axes[0, 3].legend(fontsize="small")
+        rows.append([title, *counts, f"{worst[:, -1].max():.0e}"])
     table(["Game", "Median iterations to 1e-4", "Most", f"Largest error after {most}"], rows)
-    figure.savefig(options.out / "proximal.png", dpi=75)
+    draw_figure(found, options.out / "proximal.png")
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import pyplot as plt
 
 import jaxgne as gne
 from jaxgne.methods import FBF, HSDM, TikhonovPFB
+from tools.figures import panels, results
 from tools.racing import draw
 from tools.stepping import Stepper
 
@@ -52,52 +52,65 @@ def curves(models, objectives, method, every):
     return jax.lax.map(lambda case: one(*case), (models, *objectives))
 
 
-def experiment(name, models, objectives, every, axes):
+def experiment(name, models, objectives, every):
+    """For each figure and method: the residual, and φ less FBF's, each (games, ROWS)."""
     print(f"{name}: means of {len(models.c)} games after {every * (ROWS - 1)} inner iterations")
-    found = {}
+    runs, found, rows = {}, {}, []
 
     def run(method):
-        if repr(method) not in found:
-            found[repr(method)] = jax.device_get(curves(models, objectives, method, every))
-        return found[repr(method)]
+        if repr(method) not in runs:
+            runs[repr(method)] = jax.device_get(curves(models, objectives, method, every))
+        return runs[repr(method)]
 
-    unselected, thousands = run(FBF("theory"))[1][:, -1:], np.arange(ROWS) * every / 1000
-    rows = []
-    for (number, methods), (top, bottom) in zip(FIGURES.items(), axes.T, strict=True):
+    unselected, usual = run(FBF("theory"))[1][:, -1:], run(tikhonov())
+    for number, methods in FIGURES.items():
         for label, method in methods.items():
             residual, value = run(method)
-            change, usual = value - unselected, run(tikhonov())
-            top.semilogy(thousands, residual.mean(axis=0), label=label)
-            bottom.plot(thousands[ROWS // 10 :], change.mean(axis=0)[ROWS // 10 :])
-            means = f"{residual[:, -1].mean():.2e}", f"{change[:, -1].mean():.4f}"
+            found[number, label] = residual, value - unselected
+            means = f"{residual[:, -1].mean():.2e}", f"{(value - unselected)[:, -1].mean():.4f}"
             lower = [np.sum(a[:, -1] < b[:, -1]) for a, b in zip(run(method), usual, strict=True)]
             rows.append([number, label, *means, *lower])
-        top.legend(fontsize="small", title=f"Figure {number}")
-    axes[0, 0].set(ylabel=f"{name}: residual")
-    axes[1, 0].set(ylabel=f"{name}: φ less FBF's")
     header = ["Figure", "Method", "Residual", "φ less FBF's"]
     table([*header, "Games with a lower residual than Tikhonov's", "With a lower φ"], rows)
+    return found
+
+
+def draw_figure(found, every, path):
+    figure, axes = panels(4, 4, width=10, height=2.0, sharex=True, sharey="row")
+    thousands, later = np.arange(ROWS) * every / 1000, slice(ROWS // 10, None)
+    for (name, each), (top, bottom) in zip(found.items(), axes.reshape(2, 2, 4), strict=True):
+        for (number, label), (residual, change) in each.items():
+            top[number - 1].semilogy(thousands, residual.mean(axis=0), label=label)
+            bottom[number - 1].plot(thousands[later], change.mean(axis=0)[later])
+        top[0].set(ylabel=f"{name}:\nresidual")
+        bottom[0].set(ylabel=f"{name}:\nφ less FBF's")
+    for number, axis in zip(FIGURES, axes[0], strict=True):
+        axis.legend(title=f"Figure {number}", loc="lower center", bbox_to_anchor=(0.5, 1))
+    figure.supxlabel("Thousands of inner iterations", fontsize="medium")
+    figure.align_ylabels()
+    figure.savefig(path)
 
 
 def main():
-    options = figure_options(__doc__)
+    options = figure_options(__doc__, minutes=6)
     describe()
     count, every = (2, 3) if options.quick else (100, 300)
     random, continuum = np.random.default_rng(0), draw(gne.games.Affine, count)[0]
     root, half = (random.normal(size=(count, 50, rank)) / 50**0.5 for rank in (50, 25))
     c, q = random.normal(size=(2, count, 50))
-    objectives, unplanted = (
-        (root @ root.mT, q),
-        dataclasses.replace(continuum, Q=half @ half.mT, c=c),
-    )
-    figure, axes = plt.subplots(4, 4, figsize=(11, 9), sharex=True, sharey="row", layout="tight")
-    families = {"random c": unplanted, "continuum": continuum}
-    for (name, models), pair in zip(families.items(), axes.reshape(2, 2, 4), strict=True):
-        experiment(name, *jax.tree.map(lambda a: a[:SHOWN], (models, objectives)), every, pair)
-    for axis in axes[-1]:
-        axis.set(xlabel="thousands of inner iterations")
-    figure.savefig(options.out / "selection.png", dpi=75)
-    experiment("random c", unplanted, objectives, every, plt.subplots(2, 4)[1])
+    objectives = root @ root.mT, q
+    unplanted = dataclasses.replace(continuum, Q=half @ half.mT, c=c)
+
+    def first_games():
+        families = {"Random c": unplanted, "Continuum": continuum}
+        return {
+            name: experiment(name, *jax.tree.map(lambda a: a[:SHOWN], (models, objectives)), every)
+            for name, models in families.items()
+        }
+
+    draw_figure(results(options, "selection", first_games), every, options.out / "selection.png")
+    if not options.redraw:
+        experiment("Random c", unplanted, objectives, every)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
-"""Pinning, timing and tables for the benchmarks, which run on Linux."""
+"""Pinning, timing and tables for the benchmarks. Pinning and the peak of memory need Linux."""
 
 import argparse
 import json
 import os
 import platform
-import resource
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -13,7 +12,8 @@ MARK = "Result: "
 
 
 def pin_to_one_core():
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", JAX_ENABLE_X64="1")
 
 
@@ -25,14 +25,17 @@ def timed(function):
 
 
 def peak_mib():
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def describe(*packages):
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    cpu = Path("/proc/cpuinfo")
+    lines = cpu.read_text().splitlines() if cpu.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    cores = len(os.sched_getaffinity(0))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(f"{names[0] if names else platform.machine()}, cores: {cores}, float64, {versions}\n")
 
 
@@ -50,13 +53,16 @@ def result(work, target, figure):
     print(MARK + json.dumps([work, target, figure], ensure_ascii=False), flush=True)
 
 
-def figure_options(description, games=None):
-    """The command line of a script that draws figures."""
+def figure_options(description, minutes, games=None):
+    """The command line of a script that draws figures. It says first how long it will take."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few small games")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the output")
+    parser.add_argument("--redraw", action="store_true", help="from the data of the last run")
     if games:
         parser.add_argument("--games", type=int, default=games, help="of each size")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    if not (options.quick or options.redraw):
+        print(f"This takes about {minutes} minutes.", flush=True)
     return options

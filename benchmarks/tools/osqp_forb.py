@@ -1,4 +1,4 @@
-"""The Bregman paper's baseline, FoRB with OSQP projections, and an outside residual."""
+"""The Bregman paper's baseline: FoRB that projects onto each firm's local set by OSQP."""
 
 import itertools
 import time
@@ -8,27 +8,6 @@ import osqp
 from scipy import sparse
 
 from tools import programs
-
-
-def outside_residual(model, x, entered, prices):
-    """The largest error in the KKT conditions, in the game's own units and without jaxgne.
-
-    Any sales with x ≥ 0 and Σx ≤ limit are possible, at entered = x / limit. So x must be optimal
-    over that set, and the expected actions need only be feasible.
-    """
-    limit, total = model.production_limit[:, None], x.sum(axis=0)
-    own = (2 * model.quadratic_cost[:, None] + model.slope) * x
-    ahead = x - (own + model.linear_cost - model.intercept + model.slope * total + prices)
-    ordered = np.cumsum(-np.sort(-ahead, axis=1), axis=1)
-    shift = np.max((ordered - limit) / np.arange(1, x.shape[1] + 1), axis=1, keepdims=True)
-    errors = (
-        abs(x - np.maximum(ahead - np.maximum(shift, 0), 0)),
-        abs(np.minimum(prices, model.capacity - total)),
-        model.min_bid * entered - x,
-        x - limit * entered,
-        entered.sum(axis=1) - model.max_markets,
-    )
-    return max(error.max() for error in errors)
 
 
 class Firm:
@@ -62,35 +41,27 @@ class Firm:
         return sales.copy(), move
 
 
-def run(model, goal=1e-5, step=None):
-    """Iterations, seconds and outside residual: at the paper's stop, and at the goal.
+def run(model, is_done, step=None):
+    """The sales, the iterations and the seconds once ``is_done(x, largest move)``.
 
-    The step is by default the longest that FoRB's theorem allows. A given one ends at the stop.
+    The step is by default the longest that FoRB's theorem allows.
     """
     H, f, A = programs.cournot(model)
     operator = np.block([[H, A.T], [-A, np.zeros((len(A), len(A)))]])
-    wanted = ("stop", "goal") if step is None else ("stop",)
     step = step or 0.49 / np.linalg.norm(operator, 2)
-    firms = list(
-        map(Firm, itertools.repeat(model.min_bid), model.production_limit, model.max_markets)
-    )
+    bids = itertools.repeat(model.min_bid)
+    firms = list(map(Firm, bids, model.production_limit, model.max_markets))
     x, prices = np.zeros(model.linear_cost.shape), np.zeros(len(A))
-    earlier, seconds, marks = None, 0.0, {}
+    earlier, seconds = None, 0.0
     for iteration in itertools.count(1):
         began = time.perf_counter()
         push = (H @ x.ravel() + f).reshape(x.shape) + prices, model.capacity - x.sum(axis=0)
         old, earlier = earlier or push, push
-        sales, moves = zip(
-            *map(Firm.project, firms, x - step * (2 * push[0] - old[0])), strict=True
-        )
+        ahead = x - step * (2 * push[0] - old[0])
+        sales, moves = zip(*map(Firm.project, firms, ahead), strict=True)
         new_prices = np.maximum(prices - step * (2 * push[1] - old[1]), 0)
         move = max(*moves, abs(sales - x).max(), abs(new_prices - prices).max())
         x, prices = np.array(sales), new_prices
         seconds += time.perf_counter() - began
-        entered = np.array([firm.shares @ firm.actions for firm in firms])
-        error = outside_residual(model, x, entered, prices)
-        for name, reached in (("stop", move <= goal), ("goal", error <= goal)):
-            if reached:
-                marks.setdefault(name, (iteration, seconds, error))
-        if all(name in marks for name in wanted):
-            return tuple(marks[name] for name in wanted)
+        if is_done(x, move):
+            return x, iteration, seconds
