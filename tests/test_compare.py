@@ -48,9 +48,26 @@ def test_the_frame_and_the_picture(result):
 
 @pytest.mark.slow
 def test_another_equilibrium_counts_unless_a_reference_is_given():
-    game, methods = affine(np.ones((2, 2)), [-1, -1]), {"FoRB": FoRB()}  # any x₁ + x₂ = 1
-    assert gne.compare(game, methods, init=[3.0, 0.0])["FoRB"].solved == 1
-    assert gne.compare(game, methods, init=[3.0, 0.0], reference=[0.5, 0.5])["FoRB"].solved == 0
+    game = affine(np.ones((2, 2)), [-1, -1])  # any x₁ + x₂ = 1
+    methods = {"uneven": FoRB({"x": np.array([0.2, 0.05])})}  # which end at (0.8, 0.2)
+    assert gne.compare(game, methods)["uneven"].solved == 1
+    assert gne.compare(game, methods, reference=[0.5, 0.5])["uneven"].solved == 0
+
+
+@pytest.mark.slow
+def test_a_method_is_not_measured_against_its_own_rounding():
+    with jax.enable_x64(False):
+        result = gne.compare(affine(STIFF, -np.diag(STIFF)), {"FoRB": FoRB(0.4)})
+    assert result["FoRB"].solved == 0 and result["FoRB"].error > 1e-6
+    assert "float32" in str(result)
+
+
+@pytest.mark.slow
+def test_a_mixed_game_without_x_is_judged_by_its_expected_actions():
+    actions, costs = [[-1, 2], [-1, 3]], [[0, 1], [-1, 0]]
+    game = gne.MixedGame(actions, interaction=costs, action_cost=lambda a, *_: 0.5 * a.sum())
+    row = gne.compare(game, {"B-FoRB": gne.methods.BFoRB()})["B-FoRB"]
+    assert row.solved == 1 and 0 < row.error <= 1e-6
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ from jax.experimental.ode import odeint
 from scipy.optimize import brentq, fsolve
 
 import jaxgne as gne
+from jaxgne._jax.closure import Closure
+from jaxgne._jax.finiteness import has_finite_slopes
 from jaxgne._jax.structure import absolute
 from jaxgne._problem.inclusion import Inclusion
 
@@ -515,12 +517,22 @@ def test_later_derivatives_see_through_stop_gradient(price):
     assert_close(in_a, [-1, -1], 1e-12)
 
 
-@pytest.mark.parametrize("extra", [jnp.sqrt, jnp.log1p])
-def test_many_scalar_players_whose_costs_read_a_rivals_steep_term(extra):
-    """A term in a rival's x changes nothing, even where its slope is infinite."""
+RIVALS_TERMS = {
+    "gentle": (lambda y: jnp.log1p(y) / (2 + y**2), True),
+    "root": (lambda y: jnp.sqrt(0 * y), False),
+    "overflow": (lambda y: 1 / (1 + jnp.exp(1000 * y)), False),
+    "hidden pole": (lambda y: jnp.tanh(1 / (0 * y)), False),
+}
+
+
+@pytest.mark.parametrize("name", RIVALS_TERMS)
+def test_many_scalar_players_whose_costs_read_a_rivals_steep_term(name):
+    """A term in a rival's x changes nothing, even where its slope is not finite."""
+    term, is_finite = RIVALS_TERMS[name]
+    assert has_finite_slopes(Closure(term, 1.0)) == is_finite
 
     def cost(i):
-        return lambda x, p: (x[i] - p[i]) ** 2 + extra(0 * x[i - 1])
+        return lambda x, p: (x[i] - p[i]) ** 2 + term(x[(i + 1) % 9])
 
     wishes = np.arange(9.0)
     sol = gne.solve(gne.Game(list(map(cost, range(9))), [1] * 9, wishes, gne.Box(0, 5)))

@@ -97,9 +97,11 @@ def draw_figure(found, path):
     figure, axes = panels(2, 2, sharey=True)
     columns = dict(zip(RULES, axes.T, strict=True))
     for (rule, name), (curves, seconds) in found.items():
-        (top, bottom), steps = columns[rule], EVERY * np.arange(curves.shape[1])
-        top.semilogy(steps / 1000, curves.mean(axis=0), label=name)
-        bottom.semilogy(1000 * seconds * steps, curves.mean(axis=0))
+        (top, bottom), mean = columns[rule], curves.mean(axis=0)
+        steps = EVERY * np.flatnonzero(shown := mean >= 1e-8)
+        style = {"FB": "-", "FBF": "--", "FBHF": "-."}[name]
+        top.semilogy(steps / 1000, mean[shown], style, label=name)
+        bottom.semilogy(1000 * seconds * steps, mean[shown], style)
         top.set(title=f"Steps from {rule}", xlabel="Thousands of iterations", ylim=(1e-8, 30))
         bottom.set(xlabel="CPU time (ms)")
     figure.supylabel("Mean relative distance from the equilibrium", fontsize="medium")

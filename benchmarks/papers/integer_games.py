@@ -75,7 +75,7 @@ def draw_warm_starts(found, sizes, path):
         for axis, samples in zip(axes, both, strict=True):
             band(axis, sizes, samples, number, name)
     for axis, label in zip(axes, ("Gauss-Southwell moves", "Time in all (ms)"), strict=True):
-        axis.set(xlabel="Users", ylabel=label, ylim=0, xticks=sizes)
+        axis.set(xlabel="Users", ylabel=label, ylim=-0.03 * axis.get_ylim()[1], xticks=sizes)
     legend_above(figure, axes[0])
     figure.savefig(path)
 

@@ -14,7 +14,7 @@ import numpy as np
 import jaxgne as gne
 from jaxgne.games import RateControl, TaskAllocation
 from jaxgne.methods import PreconditionedFB, ProximalADMM, ProximalPoint, Relaxed
-from tools.figures import COLOURS, legend_above, panels, results
+from tools.figures import legend_above, panels, results
 from tools.racing import draw, first_below, members
 from tools.stepping import Stepper
 
@@ -77,10 +77,10 @@ def draw_figure(found, path):
             f"Copies of multiplier {dearest + 1}": local[:, :, dearest],
         }
         for axis, (label, values) in zip(column, curves.items(), strict=False):
-            axis.plot(values[:SHOWN], linewidth=1, color=COLOURS[7])
-            axis.set(ylabel=label)
+            axis.plot(values[:SHOWN], linewidth=1, color="0.3")
+            axis.set(ylabel=label, xlabel="Iterations")
         column[0].set(title=title)
-        column[3].semilogy(errors, label=ERRORS, linewidth=1)
+        column[3].semilogy(np.where(errors > 0, errors, np.nan), label=ERRORS, linewidth=1)
         column[3].set(ylabel="Largest errors", xlabel="Iterations", ylim=(1e-12, 1e3))
     figure.align_ylabels()
     legend_above(figure, axes[3, 0], where="lower")

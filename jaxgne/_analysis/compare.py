@@ -7,7 +7,7 @@ runs make a work-precision diagram, as in Hairer, Nørsett and Wanner (1993), se
 
 import functools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -50,8 +50,8 @@ def compare(
     """Time some methods on a game or a batch, at equal accuracy, with the compile time apart.
 
     Each method gets the loosest tolerance of its own at which every game's error is within ``tol``.
-    A game's error is max |x − x*| / max |x*|, for a reference solution x*. A method that does not
-    get there is marked as such, with the error that it has reached.
+    A game's error is max |x − x*| / max |x*|, for a reference solution x*. In a mixed game with
+    no x, the expected actions stand for it. A method that does not get there is marked as such.
 
     Args:
         games: One game, or a batch as ``solve_batch`` takes it.
@@ -70,20 +70,31 @@ def compare(
     problem = _Games(stacked(games))
     options = {"max_iter": max_iter, "init": init, "network": network}
     _check(problem, methods, tol, options)
-    with tqdm(total=len(methods), desc="reference", leave=False, disable=not progress) as bar:
-        target = problem.exact(tol) if reference is None else problem.as_reference(reference)
-        timings = {}
-        for name, method in methods.items():
-            bar.set_description(str(name))
-            trial = _Trial(problem, method, options, float(tol))
-            timings[name] = trial.timing(target, may_differ=reference is None)
-            bar.update()
+    given = None if reference is None else problem.as_reference(reference)
+    with tqdm(total=2 * len(methods), leave=False, disable=not progress) as bar:
+        # The methods compile first, since the reference could do some of that for them.
+        trials = {
+            name: _Trial(problem, methods[name], options, float(tol))
+            for name in _shown(methods, "compiling", bar)
+        }
+        target = problem.exact(tol, init) if given is None else given
+        timings = {
+            name: trials[name].timing(target, accepts_other_equilibria=given is None)
+            for name in _shown(methods, "timing", bar)
+        }
     n_unknown = int(np.isnan(target).any(axis=1).sum())
     return Comparison(timings, problem.count, float(tol), n_unknown, problem.dtype)
 
 
+def _shown(names: Iterable[str], doing: str, bar: tqdm) -> Iterator[str]:
+    for name in names:
+        bar.set_description(f"{doing} {name}")
+        yield name
+        bar.update()
+
+
 class _Games:
-    """One game or a batch. A profile is flattened to a row for each game."""
+    """One game or a batch."""
 
     def __init__(self, games: BaseGame) -> None:
         request = as_request(games, None, None, 0, None, batch_axes=1)
@@ -99,29 +110,41 @@ class _Games:
     def last_tol(self, tol: float) -> float:
         return max(BEYOND * tol, LEAST_TOL * float(np.finfo(self.dtype).eps))
 
-    def exact(self, tol: float, init: Solution | None = None) -> np.ndarray:
-        """The default method's solutions, with NaN where it fails."""
-        options: dict[str, Any] = {"tol": self.last_tol(tol)}
-        if not self.axes or self.count > FEW_GAMES:
-            return self._if_solved(self.solve(init=init, **options))
-        # So few games are solved sooner than a batch is compiled.
-        batch = jax.device_get((self.games, init))
-        each = (rows_of(batch, row) for row in range(self.count))
-        found = [solve(game, init=start, **options) for game, start in each]
-        return np.concatenate(list(map(self._if_solved, found)))
+    def exact(self, tol: float, init: Any) -> np.ndarray:
+        """The default method's answers, with NaN where it fails."""
+        tol = self.last_tol(tol)
+        if init is not None or not self.axes or self.count > FEW_GAMES:
+            return _answers_if_solved(self.solve(tol=tol, init=init))
+        # So few games are solved one by one sooner than a batch is compiled.
+        games = jax.device_get(self.games)
+        found = (solve(rows_of(games, row), tol=tol) for row in range(self.count))
+        return np.concatenate(list(map(_answers_if_solved, found)))
 
     def as_reference(self, reference: Any) -> np.ndarray:
         x = reference.x if isinstance(reference, Solution) else as_real("reference", reference)
         if np.shape(x) != (shape := (*self.axes, *self.games._profile_shape())):
             raise ValueError(f"reference has shape {np.shape(x)}, but x has shape {shape}.")
         if isinstance(reference, Solution):
-            return self._if_solved(reference)
+            return _answers_if_solved(reference)
+        if np.size(x) == 0:
+            raise ValueError("This game has no x, so reference must be a whole solution.")
         return np.reshape(x, (self.count, -1))
 
-    @staticmethod
-    def _if_solved(sol: Solution) -> np.ndarray:
-        is_solved = np.reshape(sol.success, (-1, 1))
-        return np.where(is_solved, np.reshape(np.asarray(sol.x), (len(is_solved), -1)), np.nan)
+
+def _answers(sol: Solution) -> np.ndarray:
+    """What is compared, as a row for each game."""
+    answer = sol.x if sol.x.size else sol.expected_actions
+    return np.reshape(np.asarray(answer), (np.size(sol.status), -1))
+
+
+def _answers_if_solved(sol: Solution) -> np.ndarray:
+    return np.where(np.reshape(np.asarray(sol.success), (-1, 1)), _answers(sol), np.nan)
+
+
+def _errors(answers: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """NaN for a game without a reference. An x* of 0 makes the error absolute."""
+    distance, size = abs(answers - target).max(axis=1), abs(target).max(axis=1)
+    return np.where(np.isnan(distance), np.inf, distance) / np.where(size == 0, 1, size)
 
 
 def _check(problem: _Games, methods: object, tol: Any, options: dict[str, Any]) -> None:
@@ -142,76 +165,91 @@ def _check(problem: _Games, methods: object, tol: Any, options: dict[str, Any]) 
 
 
 class _Attempt(NamedTuple):
+    """A method's run at one tolerance of its own."""
+
     tol: float
     solution: Solution  # in NumPy
     seconds: float
 
+    def errors(self, target: np.ndarray) -> np.ndarray:
+        return _errors(_answers(self.solution), target)
+
+    def summary(self, target: np.ndarray) -> Run:
+        largest = np.fmax.reduce(self.errors(target))
+        return Run(float(np.median(self.solution.iterations)), float(largest), self.seconds)
+
 
 class _Trial:
-    """One method's runs."""
+    """One method's runs. Building it compiles the method."""
 
     def __init__(
         self, problem: _Games, method: AnyMethod, options: dict[str, Any], tol: float
     ) -> None:
-        self.problem, self.tol = problem, tol
+        self.problem, self.tol, self.last_tol = problem, tol, problem.last_tol(tol)
         self.solve = functools.partial(problem.solve, method, **options)
-        # These two compile a later solver, or a later phase, only once some game needs it.
-        self.compiles_late = isinstance(method, Auto | InteriorPoint)
-        first, second = (self._timed(tol=FIRST_TOL, max_iter=0)[1] for _ in range(2))
+        # These two compile a solver or a phase only once a game needs it, and so must really run.
+        limits = {} if isinstance(method, Auto | InteriorPoint) else {"max_iter": 0}
+        first, second = (self._timed(tol=self.last_tol, **limits)[1] for _ in range(2))
         self.compile_seconds = max(first - second, 0)
 
-    def timing(self, target: np.ndarray, may_differ: bool) -> Timing:
+    def timing(self, target: np.ndarray, accepts_other_equilibria: bool) -> Timing:
         attempts = self._descent(target)
-        is_off = self._is_off(attempts[-1], target)
-        if may_differ and is_off.any():  # Newton's method goes on to the nearest equilibrium
-            start = jax.tree.map(np.nan_to_num, attempts[-1].solution)
-            target = np.where(is_off[:, None], self.problem.exact(self.tol, start), target)
-
-        def rank(attempt: _Attempt) -> tuple[int, float]:
-            return int((self._errors(attempt, target) <= self.tol).sum()), attempt.tol
-
-        best = max(attempts, key=rank)
-        if rank(best)[0] < self.problem.count:
-            best = attempts[-1]
-        elif best.tol < FIRST_TOL:  # half a step looser may do too
-            attempts.append(self._attempt(best.tol * TIGHTER**0.5))
-            best = max(attempts, key=rank)
-        attempts.sort(key=lambda attempt: -attempt.tol)
-        runs = [self._run(attempt, target) for attempt in attempts if attempt.tol >= best.tol]
-        counts = best.solution.evaluations, best.solution.rounds
+        if accepts_other_equilibria:
+            target = self._with_other_equilibria(target, attempts[-1])
+        attempts = self._up_to_first_success(attempts, target)
+        last, runs = attempts[-1], [attempt.summary(target) for attempt in attempts]
+        counts = last.solution.evaluations, last.solution.rounds
         evaluations, rounds = (float(np.median(count)) for count in counts)
-        return Timing(rank(best)[0], *runs[-1], self.compile_seconds, evaluations, rounds, runs)
+        solved = self._count_solved(last, target)
+        return Timing(solved, *runs[-1], self.compile_seconds, evaluations, rounds, runs)
 
     def _descent(self, target: np.ndarray) -> list[_Attempt]:
         """Tighten the tolerance for as long as that can bring some game nearer."""
-        attempts, last_tol = [self._attempt(FIRST_TOL)], self.problem.last_tol(self.tol)
-        while (is_off := self._is_off(last := attempts[-1], target)).any() and last.tol > last_tol:
+        attempts = [last := self._attempt(FIRST_TOL)]
+        while (is_off := self._is_off(last, target)).any() and last.tol > self.last_tol:
             factor = TIGHTER
-            if not last.solution.success.all():  # a failure may take all of max_iter in each run
-                factor = max(factor, 2 * self._errors(last, target)[is_off].max() / self.tol)
-            attempts.append(self._attempt(max(last.tol / factor, last_tol)))
+            # A game that has failed may take all of max_iter in each further run. So go at once
+            # to a tolerance that the others should meet, if their errors fall in proportion.
+            if not last.solution.success.all():
+                factor *= max(last.errors(target)[is_off].max() / self.tol, 1)
+            attempts.append(last := self._attempt(max(last.tol / factor, self.last_tol)))
         return attempts
+
+    def _with_other_equilibria(self, target: np.ndarray, last: _Attempt) -> np.ndarray:
+        """The reference, but for the games in which the method has clearly converged elsewhere."""
+        if not (is_off := self._is_off(last, target)).any():
+            return target
+        nearest = self.problem.exact(self.tol, jax.tree.map(np.nan_to_num, last.solution))
+        apart = _errors(nearest, target)
+        is_other = is_off & np.isfinite(apart) & (apart > self.last_tol**0.5)
+        return np.where(is_other[:, None], nearest, target)
+
+    def _up_to_first_success(self, attempts: list[_Attempt], target: np.ndarray) -> list[_Attempt]:
+        """End at the loosest tolerance that solves all games. It is sought to half a step."""
+
+        def solves_all(attempt: _Attempt) -> bool:
+            return self._count_solved(attempt, target) == self.problem.count
+
+        for index, attempt in enumerate(attempts):
+            if solves_all(attempt):
+                if index == 0:
+                    return [attempt]
+                looser = self._attempt(attempt.tol * TIGHTER**0.5)
+                return [*attempts[:index], looser if solves_all(looser) else attempt]
+        return attempts
+
+    def _count_solved(self, attempt: _Attempt, target: np.ndarray) -> int:
+        return int(np.sum(attempt.errors(target) <= self.tol))
 
     def _is_off(self, attempt: _Attempt, target: np.ndarray) -> np.ndarray:
         """The games that the method has solved by its own test, and that are still too far off."""
-        return np.ravel(attempt.solution.success) & (self._errors(attempt, target) > self.tol)
-
-    def _errors(self, attempt: _Attempt, target: np.ndarray) -> np.ndarray:
-        """NaN for a game without a reference. An x* of 0 makes the error absolute."""
-        distance = abs(np.reshape(attempt.solution.x, target.shape) - target).max(axis=1)
-        size = abs(target).max(axis=1)
-        return np.nan_to_num(distance, nan=np.inf) / np.where(size == 0, 1, size)
-
-    def _run(self, attempt: _Attempt, target: np.ndarray) -> Run:
-        error = np.fmax.reduce(self._errors(attempt, target))
-        return Run(float(np.median(attempt.solution.iterations)), float(error), attempt.seconds)
+        return np.ravel(attempt.solution.success) & (attempt.errors(target) > self.tol)
 
     def _attempt(self, tol: float) -> _Attempt:
-        solution, first = self._timed(tol=tol)
-        times = [self._timed(tol=tol)[1]] if self.compiles_late else [first]
-        self.compile_seconds += max(first - times[0], 0)
+        times: list[float] = []
         while len(times) < MOST_REPEATS and sum(times) < REPEAT_SECONDS:
-            times.append(self._timed(tol=tol)[1])
+            solution, seconds = self._timed(tol=tol)
+            times.append(seconds)
         return _Attempt(tol, jax.device_get(solution), float(np.median(times)))
 
     def _timed(self, **limits: float) -> tuple[Solution, float]:

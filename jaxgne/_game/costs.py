@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._jax.closure import Closure
 from .._jax.families import families
-from .._jax.structure import has_finite_slopes
+from .._jax.finiteness import has_finite_slopes
 from .._sets.base import Shape
 
 
@@ -29,8 +29,7 @@ class Costs:
         def slope(cost: Callable[[Array], Array], start: Any, size: int) -> Array:
             if isinstance(start, int):
                 return jax.grad(cost)(x)[start : start + size]
-            # In forward mode a family shares its work on x, and skips the rivals' slopes. It
-            # multiplies those by 0, so they must be finite.
+            # In forward mode a family shares its work on x, and skips the rivals' slopes.
             if size == 1 and has_finite_slopes(Closure(cost, x)):
                 return jax.jvp(cost, (x,), ((jnp.arange(len(x)) == start).astype(x.dtype),))[1]
             return lax.dynamic_slice_in_dim(jax.grad(cost)(x), start, size)

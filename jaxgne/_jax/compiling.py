@@ -54,19 +54,19 @@ def concrete(tree: T) -> T | None:
 
 def compiled(function: Callable[..., Any], quick: bool = False) -> Any:
     """The jitted function, the same for every caller. Only an outermost one may carry options."""
-    return _shared(function, None if in_transformation() or not _on_cpu() else quick)
+    return _shared(function, None if in_transformation() or not _cpu_compiles() else quick)
 
 
 def compiled_for_blocks(function: Callable[..., Any], quick: bool = False) -> Any:
     """The same for an outermost function that runs games side by side."""
-    if quick or not (_on_cpu() and _keeps_stored_arrays()):
+    if quick or not (_cpu_compiles() and _keeps_stored_arrays()):
         return compiled(function, quick)
     return _for_blocks(function)
 
 
 def jitted(function: Callable[..., Any], quick: bool) -> Any:
     """The same for a function that its owner calls outside any transformation, and may drop."""
-    return jax.jit(function, compiler_options=_options(quick) if _on_cpu() else None)
+    return jax.jit(function, compiler_options=_options(quick) if _cpu_compiles() else None)
 
 
 def ahead_of_time(function: Any, *arguments: object) -> jax.stages.Compiled:
@@ -97,8 +97,8 @@ def _for_blocks(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_options(quick=False) | _BLOCK_OPTIONS)
 
 
-def _on_cpu() -> bool:
-    """Whether it is a CPU that compiles, whatever platform the program is shaped for."""
+def _cpu_compiles() -> bool:
+    """Unlike ``on_cpu``, this does not depend on the platform that a program is shaped for."""
     return devices()[0].platform == "cpu"
 
 
@@ -131,7 +131,7 @@ def _keeps_stored_arrays() -> bool:
     def loop(x: jax.Array) -> jax.Array:
         return lax.while_loop(lambda x: x[0] < 9, lambda x: lax.optimization_barrier(x + 1) * x, x)
 
-    if not _usable().issuperset(_BLOCK_OPTIONS):
+    if any(name in os.environ.get("XLA_FLAGS", "") for name in _BLOCK_OPTIONS):
         return False
     try:
         jax.jit(loop).lower(np.ones(2, np.float32)).compile(_options(quick=True) | _BLOCK_OPTIONS)

@@ -41,11 +41,6 @@ PRODUCTS = frozenset(
 # Operations from sparse matrices to the data and the indices of another.
 _SPARSE_RESULTS = frozenset({"bcoo_sort_indices", "bcoo_spdot_general", "bcoo_transpose"})
 _COMPLEX = frozenset({"complex", "conj", "fft", "imag", "real"})
-# Operations whose slope is finite wherever their value is, unlike that of a root.
-_GENTLE = (MOVES | _SIGNED | PRODUCTS).union(
-    {"abs", "cos", "div", "exp", "expm1", "integer_pow", "log", "log1p", "logistic", "max", "min"},
-    {"eq", "ge", "gt", "iota", "jit", "le", "lt", "ne", "sin", "square", "stop_gradient", "tanh"},
-)
 _CONSTANT, _AFFINE, _NONLINEAR = range(3)
 
 
@@ -54,11 +49,6 @@ def is_affine(function: Closure) -> bool:
     arguments = [_AFFINE] * len(function.argument_types)
     degrees = function.interpret(arguments, lambda _: _CONSTANT, _degree)
     return all(degree <= _AFFINE for degree in degrees)
-
-
-def has_finite_slopes(function: Closure) -> bool:
-    """Whether the function's operations provably have finite slopes where they are finite."""
-    return all(step.primitive.name in _GENTLE for step in equations(function.jaxpr))
 
 
 def largest_array(function: Closure) -> int:

@@ -121,11 +121,11 @@ class Linearisation:
         """
         problem, xp, size = self.problem, self.problem.xp, abs(omega)
 
-        def of_product(_: Array) -> Array:
+        def of_product() -> Array:
             return CANCELLATION_ERRORS * problem.eps * jacobian.magnitude(size)
 
         if problem.affine:
-            return of_product(size)
+            return of_product()
         largest = (size * problem.is_decision).max()
         to_bound = xp.minimum(omega - problem.lower, problem.upper - omega)
         hidden = xp.where(
@@ -137,7 +137,7 @@ class Linearisation:
         rounding = jacobian.magnitude(errors)
         is_modest = rounding * largest <= (size * constant).max()
         return problem.on.when_cheap(
-            ~is_modest.all(), lambda old: xp.where(is_modest, old, of_product(old)), rounding
+            ~is_modest.all(), lambda old: xp.where(is_modest, old, of_product()), rounding
         )
 
 

@@ -27,8 +27,8 @@ class BFoRB(FoRB):
 
     ``steps="theory"`` and numbers give exactly that method. Under the entropy a probability moves
     in proportion to its size, so small ones settle slowly. Automatic steps therefore take the
-    entropy of x plus a shift, under which every probability moves at least half as fast as in
-    ``FoRB``. They are otherwise ``FoRB``'s, with its restarts.
+    entropy of x plus a shift, under which a probability of 0 moves half as fast as the largest.
+    They are otherwise ``FoRB``'s, with its restarts.
     """
 
     boxes: str = static(default="euclidean")

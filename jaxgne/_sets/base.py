@@ -51,7 +51,7 @@ class Resolvent(Pytree):
     def _shifted_step(self, x: Array, move: Array, steps: Array) -> Array:
         """A Bregman step from x against a ``move``, by an entropy whose slope is finite everywhere.
 
-        That entropy is scaled so that a short step goes from half to all of the Euclidean way.
+        That entropy is scaled so that a short step is at most the Euclidean one.
         """
         return self._resolve(x - move, steps)
 

@@ -63,7 +63,8 @@ class Simplex(BoundedSum):
         """x⁺ + s = max(c·(x + s)·exp(−γ·move / steps), s), with the c that keeps the sum.
 
         A short step then moves an entry by γ·(x + s) times its force. γ and the shifts s make that
-        the entry's Euclidean step if it is the largest, and a little less if not.
+        the entry's Euclidean step if it is the largest, and at least half of that if it is 0. An
+        entry's step counts for no more than about 50 times the player's shortest.
         """
         largest = positive_or(frozen(x.max(axis=-1, keepdims=True)), 1)
         shortest = self._only_allowed(steps, jnp.inf).min(axis=-1, keepdims=True)
@@ -89,24 +90,25 @@ def _normaliser(weights: Array, shifts: Array, total: Array, support: Array) -> 
     the exact one (Michelot, 1986). Mostly the support has not changed, and one pass shows that.
     """
 
-    def factor_on(support: Array, weights: Array, shifts: Array, total: Array) -> Array:
-        terms = jnp.where(support, weights, 0), jnp.where(support, shifts, 0)
+    held_weights, held_shifts, held_total = frozen((weights, shifts, total))
+
+    def factor_on(support: Array) -> Array:
+        terms = jnp.where(support, held_weights, 0), jnp.where(support, held_shifts, 0)
         zeros = (np.zeros((), weights.dtype),) * 2
         mass, shift = lax.reduce(terms, zeros, _add_pairs, [weights.ndim - 1])  # in one pass
-        return (total + shift[..., None]) / mass[..., None]
+        return (held_total + shift[..., None]) / mass[..., None]
 
-    def improve(factor: Array) -> Array:
-        return jnp.minimum(factor, factor_on(factor * fixed[0] > fixed[1], *fixed))
+    def support_at(factor: Array) -> Array:
+        return factor * held_weights > held_shifts
 
-    fixed = frozen((weights, shifts, total))
-    first = factor_on(support, *fixed)
+    first = factor_on(support)
     _, factor = lax.while_loop(
         lambda pair: anywhere(jnp.any(pair[1] < pair[0])),
-        lambda pair: (pair[1], improve(pair[1])),
+        lambda pair: (pair[1], jnp.minimum(pair[1], factor_on(support_at(pair[1])))),
         (jnp.full_like(first, jnp.inf), first),
     )
     mass, shift = (
-        jnp.where(factor * fixed[0] > fixed[1], terms, 0).sum(axis=-1, keepdims=True)
+        jnp.where(support_at(factor), terms, 0).sum(axis=-1, keepdims=True)
         for terms in (weights, shifts)
     )
     return with_derivative_of(factor, (total + shift) / mass)

@@ -73,10 +73,12 @@ class SwitchHull(BoundedSum):
         """x⁺ + 1 = clip(c·(x + 1)·exp(−move / 2), 1, 2), with the largest c ≤ 1 that Σx⁺ allows."""
         if self.at_most is None:
             return clamp((x + 1) * jnp.exp(jnp.minimum(-move / 2, 1)) - 1, 0, 1)
-        # A limit that binds makes all rises large. So c first takes out all but log 2 of the
-        # rival's, which still leaves too many switches on. Beyond the clamp a switch is on or off.
+        # A limit that binds has a large multiplier, which makes all rises of log(x + 1) large.
+        # If the best switch that it leaves out still rises by log 2, too many are on. So c is
+        # small enough to bring it there, and that part of c is applied first.
         rises = stored(-move / steps * tie_rows(steps) / 2)
         rises -= jnp.maximum(frozen(_rival(rises, self.at_most)) - math.log(2), 0)
+        # What is left of c is at least 1/4, so a switch is off below −1 and on above 3.
         weights = stored((x + 1) * jnp.exp(clamp(rises, -1, 3)))
         return self._resolve(weights - 1, weights)  # whose shift is the share that c takes off
 

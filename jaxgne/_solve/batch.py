@@ -183,7 +183,7 @@ def _redone(
     if on_cpu():
         new = solve(take(resident(batch), rows), stage)
         return jax.tree.map(lambda old, part: _put_in_place(old, rows, part), result, new)
-    count = next(count for count in LEFTOVER_COUNTS if count >= len(rows))
+    count = min(next(count for count in LEFTOVER_COUNTS if count >= len(rows)), len(is_due))
     rows = np.pad(rows, (0, count - len(rows)), "edge")
     return compiled(_put)(result, rows, solve(take(resident(batch), rows), stage))
 

@@ -107,7 +107,8 @@ def _twin(game: BaseGame, sol: Solution, options: Options, stage: Stage) -> Solu
     system = _on_totals(inclusion, point, accuracy) if stage.solver is Solver.TOTALS else None
     if system is None:
         return translation.solution(by_rule(inclusion, accuracy))
-    # The general rule stores nothing for reverse mode, or the other would have to fill that in.
+    # In reverse mode each branch of a cond must return the residuals of both, so the larger
+    # rule keeps none.
     moving = lax.cond(
         anywhere(~(system.is_regular & sol.success)),
         lambda: jax.checkpoint(by_rule, prevent_cse=False)(inclusion, accuracy),

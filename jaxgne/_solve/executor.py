@@ -204,10 +204,10 @@ def _run_chunk(run_block: jax.stages.Wrapped, blocks: Tree, shared: Tree, n_bloc
     """Run the first ``n_blocks[0]`` blocks of one device's chunk."""
 
     def block(index: Array) -> Tree:
-        take = functools.partial(
+        pick = functools.partial(
             lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
         )
-        return jax.tree.map(lambda leaf: take(leaf, index), blocks)
+        return jax.tree.map(lambda leaf: pick(leaf, index), blocks)
 
     def next_block(index: Array, results: Tree) -> Tree:
         put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)

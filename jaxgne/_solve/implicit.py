@@ -91,15 +91,16 @@ def _response(
     def equations(leaves: list[Array], data: Leaves, omega: Array) -> Array:
         game = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
         problem = Complementarity.of(game, step)
-        assert system is not None
-        return system.active.equations(problem, omega, problem.operator(problem.off_bounds(omega)))
+        return active.equations(problem, omega, problem.operator(problem.off_bounds(omega)))
 
     with exact_products():
         data, moving = {index: leaves[index] for index in moving}, jax.tree.map(marked, moving)
-        system: Sensitivity | TotalsSensitivity | None = frozen(accuracy.on_totals)
-        if system is None:
-            held, held_omega, *known = frozen((inclusion, omega, accuracy.residual, accuracy.tol))
-            system = Sensitivity(Complementarity.of(held, step), held_omega, *known)
+        held, held_omega, known = frozen((inclusion, omega, accuracy))
+        system = known.on_totals or Sensitivity(
+            Complementarity.of(held, step), held_omega, known.residual, known.tol
+        )
+        active = system.active
+        if isinstance(system, Sensitivity):
             held_equations = functools.partial(equations, jax.tree.leaves(held), omega=held_omega)
             moving = _unless_pulled_apart(system, held_equations, frozen(data), moving)
         _, drive = jax.jvp(lambda data: equations(leaves, data, omega), (data,), (moving,))

@@ -19,6 +19,10 @@ class ParticipationCournot(Model):
 
     For its choice a ∈ {0, 1}^M, min_bid·a ≤ x_i ≤ production_limit_i·a holds in expectation, and
     Σx_i ≤ production_limit_i. Ananduta and Grammatico (2022), section 5.2.
+
+    Entry costs nothing, so a firm can enter each market with the probability x_ij / limit_i. Those
+    add up to at most 1, and meet any ``min_bid`` up to the limit. So unless ``max_markets`` is 0 or
+    a bid exceeds the limit, these two fields shape the strategies and never the sales.
     """
 
     capacity: Array

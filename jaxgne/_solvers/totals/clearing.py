@@ -154,30 +154,36 @@ class Clearing(Pytree):
 
     def aimed(self, trial: Trial, count: Array) -> Trial:
         """The trial with Newton's move, after so many answers."""
-        level, x, excess, hint = trial.level, trial.x, trial.excess, trial.hint
+        level, excess, yields = trial.level, trial.excess, self._yields(trial.level, trial.x)
         slope = positive_or(trial.slope, positive_or(abs(excess) / (abs(level) + self.reach), 1))
-        move, yields, free = excess / slope, self._yields(level, x), self._free(x)
         if self.blocks is not None:
-            shares, rates = stored(((self.share * free).T, yields.T))
-            exact = stored(jnp.sum(shares[:, None] * hint.inverse * rates, axis=-1))
-            own = jnp.where(free.any(axis=0), self._inside(level), slope)
-            move = solve_dominant(exact + jnp.diag(own), excess)
-        elif is_coupled(self.local):
-            # An agent whose sum is held shifts to other markets what it gives up in one. Counting
-            # nearly all of that keeps the matrix regular when every sum is held.
-            held = jnp.where(free & (hint != 0), self.steps, 0)
-            spread = finite_or(1 / held.sum(axis=1))
-            nearly = 1 - jnp.maximum(0.1**count, jnp.finfo(x.dtype).eps ** 0.5)
-            shifts = self.share * held * (nearly.astype(x.dtype) * spread[:, None])
-            move = _solve_low_rank(slope, *stored((shifts, yields)), excess)
+            return self._within_radius(trial, self._move_in_blocks(trial, slope, yields))
+        if not is_coupled(self.local):
+            return self._within_radius(trial, excess / slope)
 
-        # Newton's method can cycle among the linear pieces, so a move that overshot is halved.
-        overshot = self._dot(excess, trial.move) < 0
+        # An agent whose sum is held shifts to other markets what it gives up in one. Counting
+        # nearly all of that keeps the matrix regular when every sum is held.
+        held = jnp.where(self._free(trial.x) & (trial.hint != 0), self.steps, 0)
+        spread = finite_or(1 / held.sum(axis=1, keepdims=True))
+        nearly = (1 - jnp.maximum(0.1**count, jnp.finfo(held.dtype).eps ** 0.5)).astype(held.dtype)
+        shifts, yields = stored((self.share * held * (nearly * spread), yields))
+        trial = self._within_radius(trial, _solve_low_rank(slope, shifts, yields, excess))
+        # The next projections start from the multipliers that would keep those sums.
+        return trial._replace(hint=trial.hint - spread * (yields @ trial.move)[:, None])
+
+    def _move_in_blocks(self, trial: Trial, slope: Array, yields: Array) -> Array:
+        free = self._free(trial.x)
+        shares, rates = stored(((self.share * free).T, yields.T))
+        exact = stored(jnp.sum(shares[:, None] * trial.hint.inverse * rates, axis=-1))
+        own = jnp.where(free.any(axis=0), self._inside(trial.level), slope)
+        return solve_dominant(exact + jnp.diag(own), trial.excess)
+
+    def _within_radius(self, trial: Trial, move: Array) -> Trial:
+        """Newton's method can cycle among the linear pieces, so a move that overshot is halved."""
+        overshot = self._dot(trial.excess, trial.move) < 0
         radius = jnp.where(overshot, self._norm(trial.move) / 2, 1.2 * trial.radius)
         move *= jnp.minimum(finite_or(radius / self._norm(move), 1), 1)
-        if is_coupled(self.local):  # the shifts that keep the held sums, if no bound is met
-            hint = hint - (spread * (yields @ move))[:, None]
-        return trial._replace(move=move, radius=radius, hint=hint)
+        return trial._replace(move=move, radius=radius)
 
     def _inside(self, level: Array) -> Array:
         return (self.least < level) & (level < self.most)

@@ -1,5 +1,16 @@
 """The linear system of a solution's tangent, reduced to the totals as Newton's step is.
 
+In the notation of ``clearing.py``, with C the slopes of the contributions, μ_i the multiplier of
+agent i's sum and b a target, the system for the changes is
+
+    D_ij·x_ij + B_ij·s_j + C_ij·λ_j + μ_i = b_ij    for a free decision,
+    −Σ_j x_ij = b_i                                 for a sum that is held,
+    −s_j = b_j                                      for a market that is full,
+
+where s_j = Σ_i C_ij·x_ij. Every other unknown equals its target. Each market has one unknown left,
+its level t_j, which is s_j if it is slack and else stands for λ_j. The first two rows give x for
+any t. The excess ΣCx − s then falls by M·t, where M is the *reduced matrix*.
+
 It serves only a *regular* solution: no bound is about to be met or left, and the reduced system is
 well-conditioned. Any other needs the care that ``_solve/sensitivity.py`` takes.
 """
@@ -91,15 +102,19 @@ class TotalsSensitivity(Pytree):
         return stored(ActiveSet.reached_by(problem, ahead)), stored(is_clear).all()
 
     def _reduced_inverse(self) -> tuple[Array, Array]:
-        """The map from excesses to the levels that clear them, and a bound on its condition."""
+        """M⁻¹, and an estimate of the factor by which a solve magnifies rounding.
+
+        One part of it is how far M⁻¹ exceeds its value with all decisions free, 1 / ``steepest``.
+        Another is ``steepest`` itself: x is a difference of terms that are so many times larger.
+        """
         clearing = self.clearing
         rates = jnp.where(self._is_slack, clearing.by_total, clearing.by_price * clearing.rate)
         yields = stored(jnp.where(self.fixed.x, 0, rates))
         slope = jnp.sum(clearing.share * yields, axis=0) + self._is_slack
         if not self._has_sums:
             return 1 / slope, _largest(clearing.steepest**2 / jnp.minimum(slope, clearing.steepest))
-        shifts = clearing.share * self._free_steps * self._spread
-        inverse, units = invert(jnp.diag(slope) - shifts.T @ yields), jnp.sqrt(clearing.rate)
+        regained = clearing.share * self._free_steps * self._spread  # of what a held sum gives up
+        inverse, units = invert(jnp.diag(slope) - regained.T @ yields), jnp.sqrt(clearing.rate)
         gain = _largest(abs(inverse) * units[:, None] * clearing.steepest / units)
         # A sum that is held needs a free decision, and its multiplier cancels the larger steps.
         free_steps = self._free_steps.sum(axis=1, keepdims=True)
