@@ -33,7 +33,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py
 
 papers: $(VENV)/has-bench
-	@echo All papers take about 50 minutes.
+	@echo All papers take about an hour.
 	for paper in integer_games bregman_timing half_forward aggregative proximal selection; do \
 		$(BIN)/python benchmarks/run.py $$paper --out results || exit; \
 	done

@@ -57,7 +57,7 @@ def test_a_plain_gradient_takes_its_value_from_the_direct_call():
     with compilations() as events:
         assert_close(jax.grad(first)(1.0), 0.25)
     names = {event["fun_name"] for event in events}
-    assert "jit(twin)" in names and "jit(solve_traced)" not in names
+    assert "jit(_moving_fields)" in names and "jit(solve_traced)" not in names
     with compilations() as events:
         assert_close(jax.grad(first)(0.9), 0.25)
     assert not events

@@ -13,6 +13,7 @@ from tools.harness import describe, figure_options, pin_to_one_core, table
 pin_to_one_core()
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ import numpy as np
 import jaxgne as gne
 from jaxgne import methods
 from jaxgne.games import EVCharging
-from tools.figures import band, legend_above, panels, results
+from tools.figures import MARKERS, band, legend_above, panels, results
 from tools.racing import draw, members
 from tools.stepping import Stepper
 
@@ -67,6 +68,7 @@ def for_affine_price(model, size):
 
 
 # For each scenario and base demand, the fleets' sizes.
+DEMANDS = ("valley", "summer")
 EXPERIMENTS = {
     ("power-law", "valley"): range(50, 201, 10),
     ("heterogeneous", "valley"): range(50, 201, 50),
@@ -118,7 +120,7 @@ def experiment(scenario, demand, sizes, count, most):
     if scenario == "power-law":
         ratios = [game["FBF"] / game["FoRB"] for game in found if np.isfinite(game["FBF"])]
         print("FBF over FoRB: least, mean", np.round(ratios and [min(ratios), np.mean(ratios)], 1))
-    average = average_of(scenario)
+    average = np.median if scenario == "power-law" else np.mean  # as some of those never finish
     rows = [
         [name, *(f"{n:.0f}" for n in average(each, axis=1)), np.isinf(each).sum()]
         for name, each in counts.items()
@@ -127,24 +129,31 @@ def experiment(scenario, demand, sizes, count, most):
     return list(sizes), {name: np.minimum(each, most) for name, each in counts.items()}
 
 
-def average_of(scenario):
-    """Some power-law games never finish, so those take the median."""
-    return np.median if scenario == "power-law" else np.mean
+def draw_first_figure(found, path):
+    """The power-law price: medians within their range, for each base demand."""
+    figure, axes = panels(1, 2, sharey=True)
+    for demand, axis in zip(DEMANDS, axes, strict=True):
+        sizes, counts = found["power-law", demand]
+        for number, (name, each) in enumerate(counts.items()):
+            band(axis, sizes, each, number, name, np.median)
+        ticks = sizes[:: len(sizes) // 4 or 1]
+        axis.set(title=f"{demand.capitalize()} demand", xlabel="Vehicles", xticks=ticks)
+    axes[0].set(ylabel="Iterations to 1e-4", yscale="log")
+    legend_above(figure, axes[0])
+    figure.savefig(path)
 
 
-def draw_figure(found, scenarios, path):
-    """A column for each base demand, and a row for each scenario."""
-    figure, axes = panels(len(scenarios), 2, sharey=True, squeeze=False)
-    for scenario, row in zip(scenarios, axes, strict=True):
-        for demand, axis in zip(("valley", "summer"), row, strict=True):
-            sizes, counts = found[scenario, demand]
-            for number, (name, each) in enumerate(counts.items()):
-                band(axis, sizes, each, number, name, average_of(scenario))
-            title = f"{scenario.capitalize()}, {demand} demand"
-            axis.set(
-                title=title, xlabel="Vehicles", yscale="log", xticks=sizes[:: len(sizes) // 4 or 1]
-            )
-        row[0].set(ylabel="Iterations")
+def draw_second_figure(found, path):
+    """The affine price. pFB's counts with Remark 5's constant are off the scale."""
+    figure, axes = panels(2, 2, sharex=True)
+    cases = itertools.product(("heterogeneous", "homogeneous"), DEMANDS)
+    for (fleet, demand), axis in zip(cases, axes.flat, strict=True):
+        sizes, counts = found[fleet, demand]
+        for marker, (name, each) in zip(MARKERS, list(counts.items())[1:], strict=False):
+            axis.plot(sizes, np.mean(each, axis=1), marker=marker, label=name)
+        axis.set(title=f"{fleet.capitalize()} fleet, {demand} demand", xticks=sizes)
+    figure.supxlabel("Vehicles", fontsize="medium")
+    figure.supylabel("Mean iterations to 1e-6", fontsize="medium")
     legend_above(figure, axes[0, 0])
     figure.savefig(path)
 
@@ -159,8 +168,8 @@ def main():
         return {case: experiment(*case, sizes, count, most) for case, sizes in cases.items()}
 
     found = results(options, "aggregative", run_all)
-    draw_figure(found, ["power-law"], options.out / "aggregative_1.png")
-    draw_figure(found, ["heterogeneous", "homogeneous"], options.out / "aggregative_2.png")
+    draw_first_figure(found, options.out / "aggregative_1.png")
+    draw_second_figure(found, options.out / "aggregative_2.png")
 
 
 if __name__ == "__main__":

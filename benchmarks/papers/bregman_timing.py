@@ -141,7 +141,7 @@ def on_long_simplices(lengths, players=5):
 
 
 def main():
-    options = figure_options(__doc__, minutes=30, games=30)
+    options = figure_options(__doc__, minutes=40, games=30)
     describe("clarabel", "osqp")
     (N, M), firms, markets, many = (20, 9), range(10, 31, 5), range(5, 11), (10, 25, 50, 100)
     if options.quick:
