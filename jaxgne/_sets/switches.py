@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._jax.control import anywhere, frozen, stored
 from .base import Shape, clamp, tie_rows
+from .simplex import MOST_SHIFT
 from .sums import BoundedSum
 
 FEW_SWITCHES = 32  # up to which comparing all pairs is faster than sorting
@@ -70,17 +71,23 @@ class SwitchHull(BoundedSum):
         return image, lax.switch(level, branches, logits, self.at_most)
 
     def _shifted_step(self, x: Array, move: Array, steps: Array) -> Array:
-        """x⁺ + 1 = clip(c·(x + 1)·exp(−move / 2), 1, 2), with the largest c ≤ 1 that Σx⁺ allows."""
-        if self.at_most is None:
+        """x⁺ + s = clip(c·(x + s)·exp(−γ·move / steps), s, 1 + s), with the largest feasible c ≤ 1.
+
+        As on a simplex, γ and the shifts s ≥ 1 make a short step the Euclidean one for a switch
+        that is on, and at least half of that for one that is off.
+        """
+        if self.at_most is None:  # each switch has its own γ, and s = 1
             return clamp((x + 1) * jnp.exp(jnp.minimum(-move / 2, 1)) - 1, 0, 1)
-        # A limit that binds has a large multiplier, which makes all rises of log(x + 1) large.
+        gamma = tie_rows(steps) / 2
+        shifts = jnp.minimum(steps / gamma - 1, MOST_SHIFT)
+        # A limit that binds has a large multiplier, which makes all rises of log(x + s) large.
         # If the best switch that it leaves out still rises by log 2, too many are on. So c is
         # small enough to bring it there, and that part of c is applied first.
-        rises = stored(-move / steps * tie_rows(steps) / 2)
+        rises = stored(-gamma * move / steps)
         rises -= jnp.maximum(frozen(_rival(rises, self.at_most)) - math.log(2), 0)
         # What is left of c is at least 1/4, so a switch is off below −1 and on above 3.
-        weights = stored((x + 1) * jnp.exp(clamp(rises, -1, 3)))
-        return self._resolve(weights - 1, weights)  # whose shift is the share that c takes off
+        weights = stored((x + shifts) * jnp.exp(clamp(rises, -1, 3)))
+        return self._resolve(weights - shifts, weights)  # which takes a share 1 − c off each weight
 
     def _mirror_tie(self, steps: Array) -> Array:
         return steps if self.at_most is None else tie_rows(steps)

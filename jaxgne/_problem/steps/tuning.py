@@ -135,6 +135,10 @@ class Tuning(Pytree):
             ratio=zero,
         )
 
+    def after_jump(self, scaling: Scaling) -> "Tuning":
+        """Forget the last move's length, which says nothing about the speed at another point."""
+        return self._replace(stride=jnp.maximum(self.stride, Tuning.guess(scaling).stride))
+
     def carried_to(self, scaling: Scaling) -> "Tuning":
         """Adapt to new units, which already account for part of what was learnt."""
         guess = Tuning.guess(scaling)

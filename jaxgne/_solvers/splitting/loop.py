@@ -232,7 +232,7 @@ class _Loop:
             (round_over & after.is_slow(self.limits.tol, self.budget), Stop.GAVE_UP),
             (round_over & self._pauses, Stop.PAUSED),
         )
-        renewed = after.new_round()._replace(tuning=tuning.rebalanced())
+        renewed = after.new_round()._replace(tuning=after.tuning.rebalanced())
         return select(round_over, renewed, after)._replace(stop=stop)
 
     def _restart(self, progress: Progress, scaling: Scaling) -> Progress:
@@ -240,7 +240,8 @@ class _Loop:
         assert progress.average is not None
         mean = progress.average.state
         error = self._residual(progress, scaling, mean.point)
-        better = progress._replace(state=mean, residual=error)
+        tuning = progress.tuning.after_jump(scaling)
+        better = progress._replace(state=mean, residual=error, tuning=tuning)
         progress = select(error < progress.residual, better, progress)
         return self._recorded(progress._replace(average=Average.empty(mean)))
 
